@@ -1,0 +1,1 @@
+"""The `amc` command: parses flags, calls one function, prints."""

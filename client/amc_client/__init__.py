@@ -1,0 +1,1 @@
+"""The viewer: receiving, feedback, playout and output."""

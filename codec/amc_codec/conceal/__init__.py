@@ -1,0 +1,1 @@
+"""Concealment in the bitstream: lost slices are replaced by filler slices."""

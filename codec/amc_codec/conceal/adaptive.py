@@ -1,0 +1,100 @@
+"""Concealment that tries each likely motion on the samples round the hole.
+
+A candidate vector is judged by how well it predicts the strips just outside the macroblock, which
+unlike the smoothness of an edge is not fooled by texture. Candidates are the last picture's motion,
+no motion, and the neighbours' motion. An IDR picture is treated the same way, since it mostly
+continues the scene; where nothing matches, its hole is filled from the surroundings instead.
+"""
+
+import numpy as np
+
+from amc_codec.conceal.scene import (
+    CONCEALED,
+    Scene,
+    arrived,
+    copy_earlier_motion,
+    paint,
+    set_motion,
+    start_concealing,
+    step_of,
+)
+from amc_codec.conceal.spatial import SIDES, beside, paint_from_surroundings
+from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.scalar import signed
+from amc_codec.pixels.compare import sad
+from amc_codec.pixels.frames import luma_at
+from amc_codec.pixels.inter import Area, Source, predict_luma
+from amc_codec.syntax.macroblock import Macroblock, is_intra, macroblock_at
+
+# For each side: the strip beyond it, and two blocks of the neighbour that touch it.
+_STRIPS = np.array([(-4, 0, 4, 16), (16, 0, 4, 16), (0, -4, 16, 4), (0, 16, 16, 4)], np.int64)
+_TOUCHING = np.array([(3, 15), (0, 12), (12, 15), (0, 3)], np.int8)
+_STRIP_SAMPLES = 64
+_ARRIVED_WEIGHT, _CONCEALED_WEIGHT = 4, 1
+_NEW_SCENE = 20  # mean error of the best match beyond which the picture before is no use
+_REFINEMENTS = 2
+_BIAS = 7
+
+_Guess = tuple[int, int, int]  # error and vector
+
+
+@inline
+def _weight(other: Macroblock) -> int:
+    return _ARRIVED_WEIGHT if arrived(other) else _CONCEALED_WEIGHT * (other.slice == CONCEALED)
+
+
+@helper
+def _try(scene: Scene, mb: Macroblock, best: _Guess, x: int, y: int) -> _Guess:
+    frames, source, error = scene.frames, Source(signed(scene.slots[0]), x, y), 0
+    for side in range(4):
+        weight, strip = _weight(beside(scene, mb, side)), _STRIPS[side]
+        if weight and error < best[0]:
+            area = Area(16 * mb.x + strip[0], 16 * mb.y + strip[1], strip[2], strip[3])
+            predict_luma(frames, scene.scratch_slot, area, source)
+            tried = luma_at(frames, scene.scratch_slot, area.x, area.y)
+            actual = luma_at(frames, scene.slot, area.x, area.y)
+            error += weight * sad(frames, tried, actual, area.width, area.height)
+    return (error, x, y) if error < best[0] else best
+
+
+@helper
+def _best_guess(scene: Scene, mb: Macroblock, to_beat: _Guess) -> _Guess:
+    best = _try(scene, mb, to_beat, 0, 0)
+    for side in range(4):
+        other = beside(scene, mb, side)
+        if _weight(other) and not is_intra(other):
+            for end in range(2):
+                x, y = step_of(other, _TOUCHING[side, end])
+                best = _try(scene, mb, best, x, y)
+    for _ in range(_REFINEMENTS):
+        _, x, y = best
+        for side in range(4):
+            best = _try(scene, mb, best, x + SIDES[side, 0], y + SIDES[side, 1])
+    return best
+
+
+@inline
+def _conceal_macroblock(scene: Scene, mb: Macroblock) -> None:
+    weight = 0
+    for side in range(4):
+        weight += _weight(beside(scene, mb, side))
+    x, y = step_of(scene.earlier[mb.y, mb.x], 5)
+    earlier = _try(scene, mb, (1 << 30, 0, 0), x, y)
+    to_beat = earlier[0] * _BIAS >> 3
+    error, x, y = _best_guess(scene, mb, (to_beat, x, y))
+    if scene.intra and (scene.first_picture or error > _NEW_SCENE * _STRIP_SAMPLES * weight):
+        paint_from_surroundings(scene, mb)
+        return
+    start_concealing(mb)
+    if error == to_beat:
+        copy_earlier_motion(scene, mb)
+    else:
+        for quarter in range(4):
+            set_motion(scene, mb, quarter, 0, x, y)
+    paint(scene, mb)
+
+
+@kernel
+def match_surroundings(scene: Scene) -> None:
+    for address in scene.lost:
+        _conceal_macroblock(scene, macroblock_at(scene.grid, address))

@@ -1,0 +1,116 @@
+"""A decoder that gives one picture for whatever arrived of each: all, some or nothing.
+
+It serves the streams that titles hold: every picture a reference, shown in decoding order.
+"""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+from amc_codec.conceal.filler import METHODS, write_fillers
+from amc_codec.decode.decoder import Decoder
+from amc_codec.decode.libav import LibavDecoder
+from amc_codec.errors import CodecError
+from amc_codec.syntax.macroblock import NO_SLICE, Grid, new_grid
+from amc_codec.syntax.nal import is_slice
+from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
+from amc_codec.syntax.parse import read_slice_data, slice_context
+from amc_codec.syntax.slice_header import I_SLICE, P_SLICE, Slice, SliceHeader, parse_slice
+from amc_codec.video.picture import Picture
+
+DECODERS = ("av", "native")
+
+
+class Shown(NamedTuple):
+    picture: Picture  # a view, valid until the next picture is decoded
+    nals: list[bytes]  # the access unit that decodes to it
+    concealed: int  # macroblocks
+
+
+class ConcealingDecoder:
+    def __init__(self, sps: bytes, pps: bytes, method: str, decoder: str) -> None:
+        for kind, name, known in ("concealment", method, METHODS), ("decoder", decoder, DECODERS):
+            if name not in known:
+                raise ValueError(f"unknown {kind} {name!r}: choose from {', '.join(known)}")
+        self._parameter_nals = [sps, pps]
+        self._parameter_sets = ParameterSets(sps, pps)
+        self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
+        self._method = METHODS[method]
+        # With libavcodec, the native decoder still keeps the references, for concealment.
+        self._native = Decoder(self._sps)
+        self._libav = LibavDecoder() if decoder == "av" else None
+        self._last: SliceHeader | None = None
+        self._last_inter: list[bytes] = []
+        self._earlier = new_grid(self._sps.columns, self._sps.rows)
+
+    def decode(self, nals: list[bytes], *, idr: bool, whole: bool) -> Shown:
+        """`whole` says that no packet was lost, which spares libavcodec's path a second parse."""
+        expected = self._expected_header(idr)
+        nals = [nal for nal in nals if is_slice(nal)]
+        prefix = self._parameter_nals if idr else []
+        trusted = whole and self._libav is not None
+        slices = self._usable(nals[:1] if trusted else nals, expected)
+        header = slices[0][1].header if slices else expected
+        self._native.begin(header)
+
+        picture, concealed = None, 0
+        if trusted and slices and self._libav:
+            picture = self._libav.decode(prefix + nals)
+        if picture is None:
+            nals, concealed = self._complete(self._usable(nals, expected) if trusted else slices)
+            if self._libav:
+                picture = self._libav.decode(prefix + nals)
+        self._last = header
+        if not header.intra:
+            self._last_inter = nals
+        shown = self._native.finish() if picture is None else self._native.adopt(picture)
+        return Shown(shown, prefix + nals, concealed)
+
+    def _expected_header(self, idr: bool) -> SliceHeader:
+        last = self._last
+        header = SliceHeader(self._sps, self._pps, 3, idr, slice_type=I_SLICE if idr else P_SLICE)
+        if last is None:
+            return header
+        if idr:
+            return replace(header, idr_id=(last.idr_id + 1) % 2 if last.idr else 0)
+        frame_num = (last.frame_num + 1) % (1 << self._sps.frame_num_bits)
+        return replace(header, frame_num=frame_num, qp_delta=last.qp_delta)
+
+    def _usable(self, nals: list[bytes], expected: SliceHeader) -> list[tuple[bytes, Slice]]:
+        """The slices whose headers are sound and belong to this picture."""
+        slices = []
+        for nal in nals:
+            with contextlib.suppress(CodecError):
+                coded = parse_slice(nal, self._parameter_sets)
+                header = coded.header
+                same = (header.idr, header.frame_num) == (expected.idr, expected.frame_num)
+                plain = header.nal_ref_idc and header.markings is None and not header.long_term
+                if same and plain:
+                    slices.append((nal, coded))
+        return slices
+
+    def _complete(self, slices: list[tuple[bytes, Slice]]) -> tuple[list[bytes], int]:
+        """Decode the slices and fillers for the rest. Give them all, and the macroblocks filled."""
+        native, placed = self._native, []
+        for nal, coded in slices:
+            with contextlib.suppress(CodecError):
+                native.add(coded)
+                placed.append((coded.header.first_mb, nal))
+        missing = native.missing
+        if missing:
+            earlier, is_first = self._earlier_motion(), self._last is None
+            fillers = write_fillers(native, self._method, earlier, first_picture=is_first)
+            for _, nal in fillers:
+                native.add(parse_slice(nal, self._parameter_sets))
+            placed += fillers
+        return [nal for _, nal in sorted(placed)], missing
+
+    def _earlier_motion(self) -> Grid:
+        """Parsed only when needed, since libavcodec does not hand it over."""
+        if self._last_inter:
+            self._earlier["slice"] = NO_SLICE
+        for index, nal in enumerate(self._last_inter):
+            with contextlib.suppress(CodecError):
+                coded = parse_slice(nal, self._parameter_sets)
+                read_slice_data(coded, self._earlier, slice_context(coded.header, index))
+        return self._earlier

@@ -1,0 +1,87 @@
+"""What a concealment method works on, and the steps that methods share.
+
+A method paints every lost macroblock into the current frame. In a P picture it must do so with
+`set_motion` and `paint`, since only the motion reaches the filler slice. In an intra picture the
+samples do, and it may paint anything.
+"""
+
+from typing import NamedTuple
+
+from amc_codec.jit.kernel import helper, inline
+from amc_codec.jit.memory import load, store
+from amc_codec.jit.scalar import clip, larger, signed
+from amc_codec.jit.types import ConstInt32s
+from amc_codec.jit.vector import nonzero_bits
+from amc_codec.pixels.frames import Frames
+from amc_codec.pixels.inter import predict_inter
+from amc_codec.syntax.macroblock import (
+    NO_SLICE,
+    P_8X8,
+    P_SKIP,
+    Grid,
+    Macroblock,
+    first_block,
+    partition,
+    reset,
+    set_reference,
+    set_vector,
+)
+
+CONCEALED = NO_SLICE - 1  # `Macroblock.slice`, once a method has painted it
+
+
+class Scene(NamedTuple):
+    frames: Frames
+    slot: int  # the current picture: what arrived, not yet deblocked
+    scratch_slot: int
+    slots: ConstInt32s  # by reference index; the picture before comes first
+    grid: Grid
+    earlier: Grid  # the last P picture's macroblocks
+    lost: ConstInt32s  # addresses, those nearest to what arrived first
+    intra: bool
+    first_picture: bool
+    vertical_range: int
+
+
+@inline
+def arrived(mb: Macroblock) -> bool:
+    return mb.slice >= 0
+
+
+@inline
+def step_of(mb: Macroblock, block: int) -> tuple[int, int]:
+    """A block's motion over one picture interval; none for an intra block."""
+    span = larger(mb.ref[block] + 1, 1)
+    return (2 * mb.mv_x[block] + span) // (2 * span), (2 * mb.mv_y[block] + span) // (2 * span)
+
+
+@inline
+def start_concealing(mb: Macroblock) -> None:
+    """Make `mb` four 8x8 blocks that hold still."""
+    reset(mb, P_8X8)
+
+
+@helper
+def set_motion(scene: Scene, mb: Macroblock, quarter: int, ref: int, x: int, y: int) -> None:
+    part = partition(P_8X8, quarter)
+    set_reference(mb, part, ref)
+    set_vector(mb, part, x, clip(y, -scene.vertical_range, scene.vertical_range))
+
+
+@helper
+def copy_earlier_motion(scene: Scene, mb: Macroblock) -> None:
+    for quarter in range(4):
+        x, y = step_of(scene.earlier[mb.y, mb.x], first_block(partition(P_8X8, quarter)))
+        set_motion(scene, mb, quarter, 0, x, y)
+
+
+@helper
+def paint(scene: Scene, mb: Macroblock) -> None:
+    """Finish a macroblock whose motion is set."""
+    varied = (load(mb.mv_x, 0) != mb.mv_x[0]) | (load(mb.mv_y, 0) != mb.mv_y[0])
+    if nonzero_bits(varied | (load(mb.ref, 0) != mb.ref[0])) == 0:
+        mb.kind = P_SKIP
+    for block in range(16):
+        mb.ref_slot[block] = scene.slots[mb.ref[block]]
+    predict_inter(scene.frames, scene.slot, mb)
+    mb.slice = CONCEALED

@@ -1,0 +1,80 @@
+"""The decoder proper, one picture at a time: `begin`, `add` each slice in any order, `finish`.
+
+Between those calls the grid and the frames are open to concealment and to the coder of
+alternatives. A slice that raises an error leaves no macroblock claimed.
+"""
+
+import numpy as np
+
+from amc_codec.decode.references import References
+from amc_codec.errors import BitstreamError
+from amc_codec.jit.types import ConstInt32s
+from amc_codec.pixels.deblock import deblock_picture
+from amc_codec.pixels.frames import GREY, extend_borders, new_frames, planes, whole_slot
+from amc_codec.pixels.reconstruct import reconstruct_slice
+from amc_codec.syntax.macroblock import NO_SLICE, new_grid
+from amc_codec.syntax.parameter_sets import MAX_REFERENCES, Sps
+from amc_codec.syntax.parse import read_slice_data, slice_context
+from amc_codec.syntax.slice_header import Slice, SliceHeader
+from amc_codec.video.picture import Picture
+
+SCRATCH_SLOT = 0  # never holds a picture: free for trial predictions
+_SLOTS = MAX_REFERENCES + 3  # the scratch slot, the current picture and the previous one
+
+
+class Decoder:
+    """Decodes pictures of one size."""
+
+    def __init__(self, sps: Sps) -> None:
+        self.frames = new_frames(sps.columns, sps.rows, _SLOTS)
+        self.grid = new_grid(sps.columns, sps.rows)
+        self.references = References()
+        self.owners = self.grid["slice"][:-1, :-1]  # NO_SLICE where nothing is decoded yet
+        self.slot = self.previous_slot = 1
+        whole_slot(self.frames, self.slot)[:] = GREY
+        self.missing = self._slice_count = 0
+
+    def fits(self, sps: Sps) -> bool:
+        return self.owners.shape == (sps.rows, sps.columns)
+
+    def begin(self, header: SliceHeader) -> None:
+        self.references.fill_gap(header)
+        self.header = header
+        self.previous_slot = self.slot
+        busy = self.references.slots() | {SCRATCH_SLOT, self.previous_slot}
+        self.slot = min(set(range(_SLOTS)) - busy)
+        self.owners[:] = NO_SLICE
+        self._slice_count = 0
+        self.missing = self.owners.size
+
+    def add(self, coded: Slice) -> ConstInt32s:
+        """Decode a slice of the current picture, and give the addresses of its macroblocks."""
+        header = coded.header
+        if not self.fits(header.sps):
+            raise BitstreamError("the picture size changes within a picture")
+        list0 = np.array([] if header.intra else self.references.list0(header), np.int32)
+        context = slice_context(header, self._slice_count)
+        scan = read_slice_data(coded, self.grid, context)
+        if not reconstruct_slice(self.frames, self.slot, self.grid, scan, context, list0):
+            self.owners[self.owners == context.id] = NO_SLICE
+            raise BitstreamError("a slice predicts from a picture that is not kept")
+        self._slice_count += 1
+        self.missing -= len(scan)
+        return scan
+
+    def finish(self) -> Picture:
+        """Complete the picture. The result is a view, valid until the next picture is finished."""
+        assert self.missing == 0
+        deblock_picture(self.frames, self.slot, self.grid)
+        return self._keep()
+
+    def adopt(self, uncropped: Picture) -> Picture:
+        """Like `finish`, with the samples that another decoder made of the current picture."""
+        for target, plane in zip(planes(self.frames, self.slot), uncropped, strict=True):
+            target[:] = plane
+        return self._keep()
+
+    def _keep(self) -> Picture:
+        extend_borders(self.frames, self.slot)
+        self.references.mark(self.header, self.slot)
+        return Picture(*planes(self.frames, self.slot, self.header.sps.crop))

@@ -1,0 +1,102 @@
+"""Which pictures are kept for reference (8.2.5), and the order in which a slice sees them (8.2.4)."""
+
+from dataclasses import dataclass
+
+from amc_codec.errors import BitstreamError
+from amc_codec.syntax.macroblock import NO_REFERENCE
+from amc_codec.syntax.parameter_sets import Sps
+from amc_codec.syntax.slice_header import Command, Marking, SliceHeader
+
+_SUBTRACT, _ADD, _LONG_TERM = range(3)  # values of modification_of_pic_nums_idc
+
+
+@dataclass(eq=False, slots=True)
+class Reference:
+    slot: int  # NO_REFERENCE for a frame that only fills a gap in frame_num
+    frame_num: int
+
+
+class References:
+    def __init__(self) -> None:
+        self._short: list[Reference] = []  # newest first
+        self._long: dict[int, Reference] = {}
+        self._last_frame_num: int | None = None
+
+    def slots(self) -> set[int]:
+        return {reference.slot for reference in (*self._short, *self._long.values())}
+
+    def fill_gap(self, header: SliceHeader) -> None:
+        """Account for the frames that frame_num has skipped before this picture (8.2.5.2)."""
+        if header.idr or self._last_frame_num in (None, header.frame_num):
+            return
+        assert self._last_frame_num is not None
+        modulus = 1 << header.sps.frame_num_bits
+        missing = (header.frame_num - self._last_frame_num - 1) % modulus
+        if missing and not header.sps.gaps_allowed:
+            raise BitstreamError(f"{missing} reference pictures are missing")
+        for distance in range(min(missing, header.sps.max_references + 1), 0, -1):
+            self._keep(Reference(NO_REFERENCE, (header.frame_num - distance) % modulus), header.sps)
+
+    def list0(self, header: SliceHeader) -> list[int]:
+        """The slot for each reference index of a P slice."""
+        order = self._short + [self._long[index] for index in sorted(self._long)]
+        order = order[: header.reference_count]
+        frame_num = header.frame_num
+        for place, (operation, (value,)) in enumerate(header.modifications or ()):
+            if operation == _LONG_TERM:
+                chosen = self._long.get(value)
+            else:
+                frame_num += value + 1 if operation == _ADD else -value - 1
+                chosen = self._find_short(frame_num, header.sps)
+            if chosen is None:
+                raise BitstreamError("a reference list names a picture that is not kept")
+            order[place:] = [chosen, *(other for other in order[place:] if other is not chosen)]
+        slots = [reference.slot for reference in order]
+        return (slots + [NO_REFERENCE] * header.reference_count)[: header.reference_count]
+
+    def mark(self, header: SliceHeader, slot: int) -> None:
+        """Update what is kept, once the picture in `slot` is decoded."""
+        if not header.nal_ref_idc:
+            return
+        current = Reference(slot, 0 if header.resets_references else header.frame_num)
+        if header.idr:
+            self._short, self._long = [], {0: current} if header.long_term else {}
+        for command in header.markings or ():
+            self._apply(command, header, current)
+        if current in self._long.values():
+            self._last_frame_num = current.frame_num
+            self._slide(header.sps)
+        else:
+            self._keep(current, header.sps)
+
+    def _keep(self, reference: Reference, sps: Sps) -> None:
+        self._short.insert(0, reference)
+        self._last_frame_num = reference.frame_num
+        self._slide(sps)
+
+    def _slide(self, sps: Sps) -> None:
+        room = max(sps.max_references, 1) - len(self._long)
+        del self._short[max(room, 0) :]
+        if room < 0:
+            self._long.clear()
+            raise BitstreamError("the stream keeps more pictures than it declared")
+
+    def _find_short(self, frame_num: int, sps: Sps) -> Reference | None:
+        frame_num %= 1 << sps.frame_num_bits
+        return next((kept for kept in self._short if kept.frame_num == frame_num), None)
+
+    def _apply(self, command: Command, header: SliceHeader, current: Reference) -> None:
+        match command:
+            case Command(Marking.FORGET_SHORT | Marking.SHORT_TO_LONG, (back, *index)):
+                if found := self._find_short(header.frame_num - back - 1, header.sps):
+                    self._short.remove(found)
+                    if index:
+                        self._long[index[0]] = found
+            case Command(Marking.FORGET_LONG, (number,)):
+                self._long.pop(number, None)
+            case Command(Marking.LIMIT_LONG, (limit,)):
+                self._long = {key: kept for key, kept in self._long.items() if key < limit}
+            case Command(Marking.FORGET_ALL, ()):
+                self._short, self._long = [], {}
+            case Command(Marking.CURRENT_TO_LONG, (number,)):
+                self._long[number] = current

@@ -1,0 +1,63 @@
+"""Decoding a whole stream: finding where pictures begin, and putting them in output order."""
+
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from itertools import groupby
+from typing import NamedTuple
+
+from amc_codec.decode.decoder import Decoder
+from amc_codec.decode.order import OutputOrder
+from amc_codec.errors import BitstreamError, UnsupportedError
+from amc_codec.syntax.nal import NalType, is_slice, nal_type
+from amc_codec.syntax.parameter_sets import ParameterSets
+from amc_codec.syntax.slice_header import Slice, parse_slice
+from amc_codec.video.picture import Picture
+
+
+class Decoded(NamedTuple):
+    picture: Picture
+    frame_rate: Fraction | None  # as the stream declares it
+
+
+def primary_slices(nals: Iterable[bytes]) -> Iterator[Slice]:
+    parameter_sets = ParameterSets()
+    for nal in nals:
+        if NalType.PARTITION_A <= nal_type(nal) <= NalType.PARTITION_C:
+            raise UnsupportedError("data partitioning")
+        if nal_type(nal) == NalType.LAYER_SLICE:
+            raise UnsupportedError("scalable or multiview layers")
+        parameter_sets.add(nal)
+        if is_slice(nal):
+            coded = parse_slice(nal, parameter_sets)
+            if coded.header.redundant_count == 0:
+                yield coded
+
+
+def _decode_pictures(nals: Iterable[bytes], order: OutputOrder[Decoded]) -> Iterator[Decoded]:
+    decoder: Decoder | None = None
+    for _, slices in groupby(primary_slices(nals), lambda coded: coded.header.picture_identity):
+        for coded in slices:
+            header = coded.header
+            # Streams laid end to end can put two pictures of one identity side by side.
+            if decoder is None or decoder.missing == 0:
+                if decoder is None or not decoder.fits(header.sps):
+                    decoder = Decoder(header.sps)
+                decoder.begin(header)
+            decoder.add(coded)
+            if decoder.missing == 0:
+                yield from order.add(header, Decoded(decoder.finish().copy(), header.sps.frame_rate))
+        if decoder and decoder.missing:
+            raise BitstreamError(f"{decoder.missing} macroblocks of a picture are missing")
+    if decoder is None:
+        raise BitstreamError("no H.264 picture found: expected an Annex B byte stream")
+
+
+def decode_stream(nals: Iterable[bytes]) -> Iterator[Decoded]:
+    """The pictures of a stream in output order. Those before an error are still given."""
+    order = OutputOrder[Decoded]()
+    try:
+        yield from _decode_pictures(nals, order)
+    except BitstreamError:
+        yield from order.flush()
+        raise
+    yield from order.flush()

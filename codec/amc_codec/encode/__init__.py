@@ -1,0 +1,1 @@
+"""Coding decisions: x264 for the default stream, search and quantisation for the rest."""

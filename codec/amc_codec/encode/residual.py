@@ -1,0 +1,187 @@
+"""Quantising what a prediction leaves over, and dropping what is not worth its bits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amc_codec.jit.kernel import helper, inline
+from amc_codec.jit.memory import load, load_block, store
+from amc_codec.jit.scalar import bit_count, bit_length, clip
+from amc_codec.jit.vector import (
+    Vector,
+    clamp,
+    lane,
+    magnitude,
+    narrow,
+    nonzero_bits,
+    select,
+    splat,
+    total,
+    widen,
+    with_lane,
+)
+from amc_codec.pixels.compare import energy
+from amc_codec.pixels.frames import Frames, Place, block_at, place_of
+from amc_codec.pixels.intra import predict_16x16, predict_chroma_intra
+from amc_codec.pixels.reconstruct import add_residual
+from amc_codec.pixels.transform import (
+    POSITION_CLASS,
+    chroma_qp,
+    forward_transform,
+    hadamard,
+    hadamard_fours,
+    inverse_transform,
+    scale_block,
+    to_scan_order,
+)
+from amc_codec.syntax.cavlc import MAX_LEVEL
+from amc_codec.syntax.macroblock import (
+    CHROMA,
+    CHROMA_DC,
+    CODING_ORDER,
+    DC_16X16,
+    DC_CHROMA,
+    I_16X16,
+    LUMA_DC,
+    Macroblock,
+    reset,
+)
+
+# 2**15 over the step size, by qp % 6 and class of position.
+_RECIPROCALS = np.array(
+    [
+        (13107, 5243, 8066), (11916, 4660, 7490), (10082, 4194, 6554),
+        (9362, 3647, 5825), (8192, 3355, 5243), (7282, 2893, 4559),
+    ],
+    np.int16,
+)[:, POSITION_CLASS].copy()  # fmt: skip
+
+# The squared error that one bit is worth at each quantiser, in sixteenths: the test model's lambda.
+BIT_WORTH = np.array([round(16 * 0.85 * 2 ** ((qp - 12) / 3)) for qp in range(52)])
+_ROUNDING = 85  # in 256ths of a step
+_GROUP_BITS = 4  # what it costs to have any block coded in a group: the pattern and empty blocks
+
+
+class Job(NamedTuple):
+    """A macroblock's prediction, and the samples that it should come to resemble."""
+
+    frames: Frames
+    predicted: Place
+    target: Place
+
+
+@inline
+def _quantise(coefficients: Vector, reciprocals: Vector, shift: int) -> Vector:
+    scaled = widen(magnitude(coefficients)) * reciprocals + (_ROUNDING << (shift - 8))
+    levels = narrow(clamp(scaled >> shift, 0, MAX_LEVEL))
+    return select(coefficients < 0, 0 - levels, levels)
+
+
+@inline
+def _quantise_dc(coefficients: Vector, qp: int) -> Vector:
+    return _quantise(coefficients, splat(_RECIPROCALS[qp % 6, 0]), 16 + qp // 6)
+
+
+@inline
+def _keep(mb: Macroblock, block: int, levels: Vector) -> None:
+    store(mb.levels, 16 * block, levels)
+    mb.totals[block] = bit_count(nonzero_bits(levels))
+
+
+@inline
+def _estimate_bits(levels: Vector) -> int:
+    occupied, size = nonzero_bits(levels), magnitude(levels)
+    count = bit_count(occupied)
+    large = -total((size > 1) + (size > 2) + (size > 5))
+    return 2 + 3 * count + 3 * large // 2 + 2 * (bit_length(occupied) - count) // 3
+
+
+@helper
+def _code_block(job: Job, mb: Macroblock, block: int, qp: int, with_dc: bool) -> tuple[int, int]:
+    """Give the block's profit (error saved less the worth of its bits) and its DC coefficient."""
+    samples, stride = job.frames.samples, job.frames.stride
+    residual = load_block(samples, block_at(job.target, stride, block), stride)
+    residual -= load_block(samples, block_at(job.predicted, stride, block), stride)
+    coefficients = forward_transform(residual)
+    dc = lane(coefficients, 0)
+    levels = to_scan_order(_quantise(coefficients, load(_RECIPROCALS, qp % 6 * 16), 15 + qp // 6))
+    if not with_dc:
+        levels = with_lane(levels, 0, 0)
+    if nonzero_bits(levels) == 0:
+        return 0, dc
+    saved = energy(residual) - energy(residual - inverse_transform(scale_block(levels, qp)))
+    profit = 16 * saved - BIT_WORTH[mb.qp] * _estimate_bits(levels)
+    if profit <= 0:
+        return 0, dc
+    _keep(mb, block, levels)
+    return profit, dc
+
+
+@inline
+def _pays(mb: Macroblock, profit: int, groups: int) -> bool:
+    return bool(profit > BIT_WORTH[mb.qp] * _GROUP_BITS * groups)
+
+
+@helper
+def _code_chroma(job: Job, mb: Macroblock) -> None:
+    qp, profit = chroma_qp(mb.qp, mb.chroma_qp_offset), 0
+    for plane in range(2):
+        dcs = splat(0)
+        for index in range(4):
+            gain, dc = _code_block(job, mb, CHROMA + 4 * plane + index, qp, False)
+            profit, dcs = profit + gain, with_lane(dcs, index, dc)
+        _keep(mb, CHROMA_DC + plane, _quantise_dc(hadamard_fours(dcs), qp))
+    if _pays(mb, profit, 2):
+        mb.pattern |= 32
+        return
+    for block in range(CHROMA, CHROMA + 8):
+        mb.totals[block] = 0
+    if mb.totals[CHROMA_DC] or mb.totals[CHROMA_DC + 1]:
+        mb.pattern |= 16
+
+
+@helper
+def code_inter_residual(job: Job, mb: Macroblock) -> None:
+    """Fill the residual of a freshly reset macroblock at its `qp`, and add it to the prediction."""
+    for quarter in range(4):
+        profit = 0
+        for index in range(4 * quarter, 4 * quarter + 4):
+            profit += _code_block(job, mb, CODING_ORDER[index], mb.qp, True)[0]
+        if _pays(mb, profit, 1):
+            mb.pattern |= 1 << quarter
+        else:
+            for index in range(4 * quarter, 4 * quarter + 4):
+                mb.totals[CODING_ORDER[index]] = 0
+    _code_chroma(job, mb)
+    add_residual(job.frames, job.predicted, mb)
+
+
+@helper
+def code_flat_intra(frames: Frames, slot: int, target_slot: int, mb: Macroblock, sides: int) -> None:
+    """Code `mb` at its `qp` with DC prediction, and reconstruct it in `slot`.
+
+    A flat prediction affects only DC levels. So coding the result again beside other neighbours
+    gives the same AC levels, and loses next to nothing.
+    """
+    job = Job(frames, place_of(frames, slot, mb), place_of(frames, target_slot, mb))
+    reset(mb, I_16X16)
+    mb.luma_mode, mb.chroma_mode = DC_16X16, DC_CHROMA
+    predict_16x16(frames, job.predicted.luma, DC_16X16, sides)
+    predict_chroma_intra(frames, job.predicted, DC_CHROMA, sides)
+    dcs, profit = splat(0), 0
+    for block in range(16):
+        gain, dc = _code_block(job, mb, block, mb.qp, False)
+        profit, dcs = profit + gain, with_lane(dcs, block, dc >> 1)
+    _keep(mb, LUMA_DC, to_scan_order(_quantise_dc(hadamard(dcs), mb.qp)))
+    if _pays(mb, profit, 4):
+        mb.pattern = 15
+    else:
+        store(mb.totals, 0, 0)
+    _code_chroma(job, mb)
+    add_residual(frames, job.predicted, mb)
+
+
+@inline
+def finer_qp(qp: int, steps: int) -> int:
+    """Never below 10, where the DC level of a flat block could pass MAX_LEVEL."""
+    return clip(qp - steps, 10, 51)

@@ -1,0 +1,108 @@
+"""Motion search for one block in one reference picture, down to quarter samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amc_codec.jit.kernel import helper, inline
+from amc_codec.jit.scalar import clip, larger, smaller
+from amc_codec.pixels.compare import sad, satd
+from amc_codec.pixels.frames import Frames, luma_at
+from amc_codec.pixels.inter import Area, Source, predict_luma
+from amc_codec.syntax.bits import se_code, ue_length
+
+_HORIZONTAL_RANGE = 8191  # quarter samples, at every level
+_MAX_STEPS = 16
+_HEXAGON = np.array([(-2, 0), (-1, -2), (1, -2), (2, 0), (1, 2), (-1, 2)], np.int8)
+DIAMOND = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)], np.int8)
+
+
+class Search(NamedTuple):
+    frames: Frames
+    area: Area
+    target_slot: int
+    reference_slot: int
+    scratch_slot: int
+    expected_x: int  # the vector that would cost the fewest bits
+    expected_y: int
+    bit_price: int  # in units of SAD
+    vertical_range: int
+
+
+class Match(NamedTuple):
+    cost: int
+    x: int
+    y: int
+
+
+NO_MATCH = Match(1 << 40, 0, 0)
+
+
+@inline
+def _vector_cost(search: Search, x: int, y: int) -> int:
+    bits = ue_length(se_code(x - search.expected_x)) + ue_length(se_code(y - search.expected_y))
+    return search.bit_price * bits
+
+
+@inline
+def _whole_samples(vector: int, start: int, end: int, limit: int) -> int:
+    """Round a component. Keep it in range with room to refine, and the block near the picture."""
+    reach = (limit >> 2) - 2
+    return clip((vector + 2) >> 2, larger(-16 - start, -reach), smaller(end - start, reach))
+
+
+@helper
+def try_whole(search: Search, best: Match, x: int, y: int) -> Match:
+    """The better of `best` and the whole-sample vector nearest to (x, y)."""
+    frames, area = search.frames, search.area
+    across = _whole_samples(x, area.x, frames.width, _HORIZONTAL_RANGE)
+    down = _whole_samples(y, area.y, frames.height, search.vertical_range)
+    cost = _vector_cost(search, 4 * across, 4 * down)
+    if cost >= best.cost or (best.cost < NO_MATCH.cost and (4 * across, 4 * down) == best[1:]):
+        return best
+    target = luma_at(frames, search.target_slot, area.x, area.y)
+    candidate = luma_at(frames, search.reference_slot, area.x + across, area.y + down)
+    cost += sad(frames, target, candidate, area.width, area.height)
+    return Match(cost, 4 * across, 4 * down) if cost < best.cost else best
+
+
+@helper
+def try_exact(search: Search, best: Match, x: int, y: int) -> Match:
+    """The better of `best` and (x, y), by SATD."""
+    frames, area = search.frames, search.area
+    cost = _vector_cost(search, x, y)
+    if cost >= best.cost or abs(y) > search.vertical_range or abs(x) > _HORIZONTAL_RANGE:
+        return best
+    predict_luma(frames, search.scratch_slot, area, Source(search.reference_slot, x, y))
+    target = luma_at(frames, search.target_slot, area.x, area.y)
+    predicted = luma_at(frames, search.scratch_slot, area.x, area.y)
+    cost += satd(frames, target, predicted, area.width, area.height)
+    return Match(cost, x, y) if cost < best.cost else best
+
+
+@helper
+def refine(search: Search, start: Match) -> Match:
+    """Descend from the best starting point that `try_whole` found."""
+    best = start
+    for _ in range(_MAX_STEPS):
+        centre = best
+        for index in range(len(_HEXAGON)):
+            x, y = centre.x + 4 * _HEXAGON[index, 0], centre.y + 4 * _HEXAGON[index, 1]
+            best = try_whole(search, best, x, y)
+        if best.cost == centre.cost:
+            break
+    centre = best
+    for index in range(len(DIAMOND)):
+        x, y = centre.x + 4 * DIAMOND[index, 0], centre.y + 4 * DIAMOND[index, 1]
+        best = try_whole(search, best, x, y)
+
+    best = try_exact(search, NO_MATCH, best.x, best.y)
+    best = try_exact(search, best, search.expected_x, search.expected_y)
+    for step in (2, 1, 1):
+        centre = best
+        for index in range(len(DIAMOND)):
+            x, y = centre.x + step * DIAMOND[index, 0], centre.y + step * DIAMOND[index, 1]
+            best = try_exact(search, best, x, y)
+        if step == 1 and best.cost == centre.cost:
+            break
+    return best

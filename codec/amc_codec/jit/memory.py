@@ -1,0 +1,150 @@
+"""Moving vectors to and from contiguous arrays.
+
+`at` counts elements from the array's start. Samples (uint8) widen on loading and saturate on
+storing. No access is checked, except under NUMBA_BOUNDSCHECK=1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import signature
+
+from amc_codec.jit.kernel import register
+from amc_codec.jit.vector import LANES, Vector, as_lanes, clamp, permute, resize
+
+Octet = tuple[Vector, Vector, Vector, Vector, Vector, Vector, Vector, Vector]
+
+_I64 = ir.IntType(64)
+_OCTET = types.UniTuple(Vector.numba_type, 8)
+
+
+class _Memory:
+    """Emits accesses to one array."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
+        self.context, self.builder = context, builder
+        self._array = context.make_array(kind)(context, builder, array)
+        self._element = kind.dtype
+
+    def _pointer(self, at: Any, count: int) -> Any:
+        builder = self.builder
+        if numba.config.BOUNDSCHECK:
+            for index in at, builder.add(at, _I64(count - 1)):
+                cgutils.do_boundscheck(self.context, builder, index, self._array.nitems)
+        run = ir.VectorType(ir.IntType(self._element.bitwidth), count)
+        return builder.bitcast(builder.gep(self._array.data, [at]), run.as_pointer())
+
+    def gather(self, starts: list[Any]) -> Any:
+        """Sixteen elements, in equal runs from each start."""
+        count = LANES // len(starts)
+        runs = [self.builder.load(self._pointer(at, count), align=1) for at in starts]
+        while len(runs) > 1:
+            count *= 2
+            pairs = zip(runs[::2], runs[1::2], strict=True)
+            runs = [permute(self.builder, a, b, range(count)) for a, b in pairs]
+        return runs[0]
+
+    def scatter(self, starts: list[Any], count: int, elements: Any) -> None:
+        """Store the first `count` elements of each equal share at its start."""
+        share = LANES // len(starts)
+        for index, at in enumerate(starts):
+            lanes = range(index * share, index * share + count)
+            run = permute(self.builder, elements, elements, lanes)
+            self.builder.store(run, self._pointer(at, count), align=1)
+
+    def to_vector(self, elements: Any) -> Any:
+        if self._element.signed:
+            return resize(self.builder, elements, 16)
+        return self.builder.zext(elements, ir.VectorType(ir.IntType(16), LANES))
+
+    def to_elements(self, value: Any) -> Any:
+        builder, vector = self.builder, as_lanes(self.builder, value, 16)
+        if not self._element.signed:
+            vector = clamp(builder, vector, vector.type(None), as_lanes(builder, _I64(255), 16))
+        return resize(builder, vector, self._element.bitwidth)
+
+    def rows(self, at: Any, stride: Any, count: int) -> list[Any]:
+        return [self.builder.add(at, self.builder.mul(stride, _I64(row))) for row in range(count)]
+
+    def interleave(self, vectors: list[Any], times: int) -> list[Any]:
+        """Rotate the 7-bit index of every byte in eight vectors left; four times transposes 16x8."""
+        halves = [[n + side for n in range(start, start + 8) for side in (0, 16)] for start in (0, 8)]
+        for _ in range(times):
+            pairs = zip(vectors[:4], vectors[4:], strict=True)
+            vectors = [permute(self.builder, a, b, lanes) for a, b in pairs for lanes in halves]
+        return vectors
+
+
+def _access(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    def declare(emit: Callable[..., Any]) -> Any:
+        def typer(array: Any, *others: Any) -> Any:
+            others = tuple(types.int64 if isinstance(k, types.Integer) else k for k in others)
+            return signature(result, array, *others)
+
+        def lowering(context: Any, builder: Any, declared: Any, values: Any) -> Any:
+            value = emit(_Memory(context, builder, declared.args[0], values[0]), *values[1:])
+            return context.get_dummy_value() if value is None else value
+
+        register(emit, typer, lowering)
+        return emit
+
+    return declare
+
+
+_loader: Callable[[Any], Callable[..., Vector]] = _access(Vector.numba_type)
+_octet_loader: Callable[[Any], Callable[..., Octet]] = _access(_OCTET)
+_storer: Callable[[Any], Callable[..., None]] = _access(types.none)
+
+
+@_loader
+def load(memory: _Memory, at: Any) -> Any:
+    return memory.to_vector(memory.gather([at]))
+
+
+@_loader
+def load_halves(memory: _Memory, first: Any, second: Any) -> Any:
+    """Eight elements from each of two places."""
+    return memory.to_vector(memory.gather([first, second]))
+
+
+@_loader
+def load_block(memory: _Memory, at: Any, stride: Any) -> Any:
+    """A 4x4 block, row by row."""
+    return memory.to_vector(memory.gather(memory.rows(at, stride, 4)))
+
+
+@_octet_loader
+def load_columns(memory: _Memory, first: Any, second: Any, stride: Any) -> Any:
+    """The eight columns of two 8x8 blocks of samples, one block above the other."""
+    rows = memory.rows(first, stride, 8) + memory.rows(second, stride, 8)
+    pairs = [memory.gather(rows[index : index + 2]) for index in range(0, 16, 2)]
+    columns = [memory.to_vector(column) for column in memory.interleave(pairs, 4)]
+    return memory.context.make_tuple(memory.builder, _OCTET, columns)
+
+
+@_storer
+def store_columns(memory: _Memory, first: Any, second: Any, stride: Any, columns: Any) -> None:
+    rows = memory.rows(first, stride, 8) + memory.rows(second, stride, 8)
+    packed = [memory.to_elements(one) for one in cgutils.unpack_tuple(memory.builder, columns)]
+    for index, pair in enumerate(memory.interleave(packed, 3)):
+        memory.scatter(rows[2 * index : 2 * index + 2], 8, pair)
+
+
+@_storer
+def store_block(memory: _Memory, at: Any, stride: Any, value: Any) -> None:
+    memory.scatter(memory.rows(at, stride, 4), 4, memory.to_elements(value))
+
+
+def _run_storer(count: int) -> Callable[..., None]:
+    def emit(memory: _Memory, *operands: Any) -> None:
+        memory.scatter(list(operands[:-1]), count, memory.to_elements(operands[-1]))
+
+    return _storer(emit)
+
+
+# (array, at, value) stores the first lanes; (array, first, second, value) those of each half.
+store, store8, store4, store2 = (_run_storer(count) for count in (16, 8, 4, 2))

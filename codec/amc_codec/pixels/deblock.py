@@ -1,0 +1,231 @@
+"""The deblocking filter (8.7).
+
+One vector holds a whole luma edge, or a Cb edge beside its Cr edge. Samples are named as in the
+standard, p3 p2 p1 p0 | q0 q1 q2 q3, with the edge at the bar.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.memory import Octet, load, load_columns, load_halves, store, store8, store_columns
+from amc_codec.jit.scalar import clip, signed
+from amc_codec.jit.vector import (
+    Vector,
+    clamp,
+    magnitude,
+    nonzero_bits,
+    select,
+    shuffler,
+    splat,
+    transpose,
+)
+from amc_codec.pixels.frames import Frames, Place, place_of
+from amc_codec.pixels.transform import chroma_qp
+from amc_codec.syntax.macroblock import ABSENT, I_PCM, P_SKIP, Grid, Macroblock, is_intra
+
+# Tables 8-16 and 8-17.
+# fmt: off
+_ALPHA = np.array([0] * 16 + [
+    4, 4, 5, 6, 7, 8, 9, 10, 12, 13, 15, 17, 20, 22, 25, 28, 32, 36, 40, 45, 50, 56, 63, 71, 80, 90,
+    101, 113, 127, 144, 162, 182, 203, 226, 255, 255], np.int16)
+_BETA = np.array([0] * 16 + [
+    2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 6, 6, 7, 7, 8, 8, 9, 9, 10, 10, 11, 11, 12, 12, 13, 13, 14, 14,
+    15, 15, 16, 16, 17, 17, 18, 18], np.int16)
+_LIMITS = np.array([
+    [0] * 23 + [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 4, 4, 4, 5, 6, 6, 7, 8, 9, 10,
+                11, 13],
+    [0] * 21 + [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 7, 8, 8, 10, 11,
+                12, 13, 15, 17],
+    [0] * 17 + [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 4, 4, 4, 5, 6, 6, 7, 8, 9, 10,
+                11, 13, 14, 16, 18, 20, 23, 25],
+], np.int16)
+# fmt: on
+
+_STRONG = 4
+_WITHIN_SLICES, _OFF = 2, 1  # values of disable_deblocking_filter_idc
+_ON_BORDER = np.array([-1] * 4 + [0] * 12, np.int16)
+
+# Each block's neighbour across the edge: from the macroblock (first) or the next one (second).
+_block_left = shuffler(*(index - 1 if index & 3 else index + 19 for index in range(16)))
+_block_above = shuffler(*range(28, 32), *range(12))
+_next_edge = shuffler(*range(4, 16), *range(4))
+_along_luma = shuffler(*(index >> 2 for index in range(16)))
+_along_chroma = shuffler(*(index >> 1 & 3 for index in range(16)))
+
+
+class _Thresholds(NamedTuple):
+    alpha: int
+    beta: int
+    index_a: int
+
+
+@inline
+def _thresholds(mb: Macroblock, qp: int, other_qp: int) -> _Thresholds:
+    mean = (qp + other_qp + 1) >> 1
+    index = clip(mean + mb.alpha_offset, 0, 51)
+    beta = _BETA[clip(mean + mb.beta_offset, 0, 51)]
+    return _Thresholds(signed(_ALPHA[index]), signed(beta), index)
+
+
+@inline
+def _across(own: Vector, other: Vector, vertical: bool) -> Vector:
+    return _block_left(own, other) if vertical else _block_above(own, other)
+
+
+@inline
+def _differs(own: Vector, other: Vector, vertical: bool, least: int) -> Vector:
+    return magnitude(own - _across(own, other, vertical)) >= least
+
+
+@inline
+def _strengths(mb: Macroblock, other: Macroblock, vertical: bool) -> Vector:
+    """bS for one direction: four lanes for each edge, the macroblock's border first."""
+    on_border = load(_ON_BORDER, 0)
+    if is_intra(mb):
+        strengths = select(on_border, _STRONG, 3)
+    else:
+        totals = load(mb.totals, 0)
+        coded = (totals | _across(totals, load(other.totals, 0), vertical)) != 0
+        moved = (
+            _differs(load(mb.ref_slot, 0), load(other.ref_slot, 0), vertical, 1)
+            | _differs(load(mb.mv_x, 0), load(other.mv_x, 0), vertical, 4)
+            | _differs(load(mb.mv_y, 0), load(other.mv_y, 0), vertical, 4)
+        )
+        strengths = select(coded, 2, moved & 1)
+        if vertical:
+            strengths = transpose(strengths)
+        if is_intra(other):
+            strengths = select(on_border, _STRONG, strengths)
+    if other.kind == ABSENT or (mb.filter_mode == _WITHIN_SLICES and other.slice != mb.slice):
+        return select(on_border, 0, strengths)
+    return strengths
+
+
+@inline
+def _is_smooth(edge: Octet, strength: Vector, limits: _Thresholds) -> Vector:
+    _, _, p1, p0, q0, q1, _, _ = edge
+    sides = (magnitude(p1 - p0) < limits.beta) & (magnitude(q1 - q0) < limits.beta)
+    return (strength > 0) & (magnitude(p0 - q0) < limits.alpha) & sides
+
+
+@inline
+def _strong_side(side: tuple[Vector, Vector, Vector, Vector], q0: Vector, q1: Vector, long: Vector, active: Vector) -> tuple[Vector, Vector, Vector]:
+    """p2, p1 and p0 after the filter for bS 4. The q side is its mirror image."""
+    p3, p2, p1, p0 = side
+    inner = p1 + p0 + q0
+    short = select(active, (2 * p1 + p0 + q1 + 2) >> 2, p0)
+    return (
+        select(long, (2 * p3 + 3 * p2 + inner + 4) >> 3, p2),
+        select(long, (p2 + inner + 2) >> 2, p1),
+        select(long, (p2 + 2 * inner + q1 + 4) >> 3, short),
+    )
+
+
+@inline
+def _filter(edge: Octet, strength: Vector, limits: _Thresholds, luma: bool) -> Octet:
+    p3, p2, p1, p0, q0, q1, q2, q3 = edge
+    active = _is_smooth(edge, strength, limits)
+    flat_p = active & (magnitude(p2 - p0) < limits.beta) if luma else splat(0)
+    flat_q = active & (magnitude(q2 - q0) < limits.beta) if luma else splat(0)
+
+    if nonzero_bits(strength == _STRONG):
+        close = magnitude(p0 - q0) < (limits.alpha >> 2) + 2
+        p = _strong_side((p3, p2, p1, p0), q0, q1, flat_p & close, active)
+        q = _strong_side((q3, q2, q1, q0), p0, p1, flat_q & close, active)
+        return p3, p[0], p[1], p[2], q[2], q[1], q[0], q3
+
+    limit = select(strength == 2, _LIMITS[1, limits.index_a], _LIMITS[2, limits.index_a])
+    limit = select(strength == 1, _LIMITS[0, limits.index_a], limit)
+    reach = limit - flat_p - flat_q if luma else limit + 1
+    step = clamp((4 * (q0 - p0) + p1 - q1 + 4) >> 3, 0 - reach, reach) & active
+    middle = (p0 + q0 + 1) >> 1
+    p1 += clamp((p2 + middle - 2 * p1) >> 1, 0 - limit, limit) & flat_p
+    q1 += clamp((q2 + middle - 2 * q1) >> 1, 0 - limit, limit) & flat_q
+    return p3, p2, p1, p0 + step, q0 - step, q1, q2, q3
+
+
+@inline
+def _row(frames: Frames, first: int, second: int, y: int, luma: bool) -> Vector:
+    line = y * frames.stride
+    if luma:
+        return load(frames.samples, first + line)
+    return load_halves(frames.samples, first + line, second + line)
+
+
+@inline
+def _filter_horizontal(
+    frames: Frames, first: int, second: int, strength: Vector, limits: _Thresholds, luma: bool
+) -> None:
+    edge = (
+        _row(frames, first, second, -4, luma),
+        _row(frames, first, second, -3, luma),
+        _row(frames, first, second, -2, luma),
+        _row(frames, first, second, -1, luma),
+        _row(frames, first, second, 0, luma),
+        _row(frames, first, second, 1, luma),
+        _row(frames, first, second, 2, luma),
+        _row(frames, first, second, 3, luma),
+    )
+    edge = _filter(edge, strength, limits, luma)
+    samples, stride = frames.samples, frames.stride
+    if luma:
+        for y in range(-3, 3):
+            store(samples, first + y * stride, edge[4 + y])
+    else:
+        store8(samples, first - stride, second - stride, edge[3])
+        store8(samples, first, second, edge[4])
+
+
+@inline
+def _filter_vertical(
+    frames: Frames, first: int, second: int, strength: Vector, limits: _Thresholds, luma: bool
+) -> None:
+    edge = load_columns(frames.samples, first - 4, second - 4, frames.stride)
+    edge = _filter(edge, strength, limits, luma)
+    store_columns(frames.samples, first - 4, second - 4, frames.stride, edge)
+
+
+@inline
+def _filter_qp(mb: Macroblock) -> int:
+    return 0 if mb.kind == I_PCM else mb.qp
+
+
+@inline
+def _filter_edges(
+    frames: Frames, place: Place, mb: Macroblock, other: Macroblock, vertical: bool
+) -> None:
+    strengths = _strengths(mb, other, vertical)
+    pending = nonzero_bits(strengths)
+    qp, other_qp, offset = _filter_qp(mb), _filter_qp(other), mb.chroma_qp_offset
+    step = 1 if vertical else frames.stride
+    luma_at, chroma_shift = place.luma, 0
+    while pending:
+        if pending & 15:
+            limits = _thresholds(mb, qp, other_qp)
+            if vertical:
+                lower = luma_at + 8 * frames.stride
+                _filter_vertical(frames, luma_at, lower, _along_luma(strengths), limits, True)
+            else:
+                _filter_horizontal(frames, luma_at, 0, _along_luma(strengths), limits, True)
+        if pending & 15 and chroma_shift & 3 == 0:
+            limits = _thresholds(mb, chroma_qp(qp, offset), chroma_qp(other_qp, offset))
+            cb, cr = place.cb + chroma_shift * step, place.cr + chroma_shift * step
+            if vertical:
+                _filter_vertical(frames, cb, cr, _along_chroma(strengths), limits, False)
+            else:
+                _filter_horizontal(frames, cb, cr, _along_chroma(strengths), limits, False)
+        strengths, pending, other_qp = _next_edge(strengths), pending >> 4, qp
+        luma_at, chroma_shift = luma_at + 4 * step, chroma_shift + 2
+
+
+@kernel
+def deblock_picture(frames: Frames, slot: int, grid: Grid) -> None:
+    for y in range(grid.shape[0] - 1):
+        for x in range(grid.shape[1] - 1):
+            mb = grid[y, x]
+            if mb.filter_mode != _OFF:
+                place = place_of(frames, slot, mb)
+                _filter_edges(frames, place, mb, grid[y, x - 1], True)
+                _filter_edges(frames, place, mb, grid[y - 1, x], False)

@@ -1,0 +1,162 @@
+"""Motion compensation (8.4.2.2).
+
+Every row is computed 16 lanes wide, which costs no more than 4, and only the store knows the width.
+"""
+
+from typing import NamedTuple
+
+from amc_codec.jit.kernel import helper, inline
+from amc_codec.jit.memory import load, load_halves, store, store2, store4, store8
+from amc_codec.jit.scalar import clip, signed
+from amc_codec.jit.types import Bytes
+from amc_codec.jit.vector import Vector, clamp, narrow, widen
+from amc_codec.pixels.frames import Frames, cb_at, luma_at
+from amc_codec.syntax.macroblock import (
+    PARTITION_COUNT,
+    Macroblock,
+    Partition,
+    first_block,
+    sub_partition,
+)
+
+
+class Area(NamedTuple):
+    """A rectangle of the picture, in luma samples."""
+
+    x: int
+    y: int
+    width: int
+    height: int
+
+
+class Source(NamedTuple):
+    """Where a prediction comes from: a frame, and a vector in quarter samples."""
+
+    slot: int
+    x: int
+    y: int
+
+
+@inline
+def area_of(mb: Macroblock, part: Partition) -> Area:
+    return Area(16 * mb.x + 4 * part.x, 16 * mb.y + 4 * part.y, 4 * part.width, 4 * part.height)
+
+
+@inline
+def _store_luma(samples: Bytes, at: int, width: int, row: Vector) -> None:
+    if width == 16:
+        store(samples, at, row)
+    elif width == 8:
+        store8(samples, at, row)
+    else:
+        store4(samples, at, row)
+
+
+@inline
+def _six_taps(samples: Bytes, at: int, step: int) -> Vector:
+    """32 times the sample halfway from `at` to `at + step`."""
+    outer = load(samples, at - 2 * step) + load(samples, at + 3 * step)
+    middle = load(samples, at - step) + load(samples, at + 2 * step)
+    return outer - 5 * middle + 20 * (load(samples, at) + load(samples, at + step))
+
+
+@inline
+def _rounded(taps: Vector) -> Vector:
+    return clamp((taps + 16) >> 5, 0, 255)
+
+
+@inline
+def _mean(first: Vector, second: Vector) -> Vector:
+    return (first + second + 1) >> 1
+
+
+@inline
+def _interpolate_centre(frames: Frames, at: int, target: int, area: Area, source: Source) -> None:
+    """The positions that need the sample half a step away in both directions."""
+    samples, stride = frames.samples, frames.stride
+    quarter_x, quarter_y = source.x & 3, source.y & 3
+    # Six rows of horizontal sums slide down the block.
+    a, b = _six_taps(samples, at - 2 * stride, 1), _six_taps(samples, at - stride, 1)
+    c, d = _six_taps(samples, at, 1), _six_taps(samples, at + stride, 1)
+    e = _six_taps(samples, at + 2 * stride, 1)
+    for y in range(area.height):
+        line = at + y * stride
+        f = _six_taps(samples, line + 3 * stride, 1)
+        taps = widen(a + f) - 5 * widen(b + e) + 20 * widen(c + d)
+        row = clamp(narrow((taps + 512) >> 10), 0, 255)
+        if quarter_y != 2:
+            row = _mean(row, _rounded(c if quarter_y == 1 else d))
+        elif quarter_x != 2:
+            row = _mean(row, _rounded(_six_taps(samples, line + (quarter_x >> 1), stride)))
+        _store_luma(samples, target + y * stride, area.width, row)
+        a, b, c, d, e = b, c, d, e, f
+
+
+@helper
+def predict_luma(frames: Frames, slot: int, area: Area, source: Source) -> None:
+    samples, stride = frames.samples, frames.stride
+    quarter_x, quarter_y = source.x & 3, source.y & 3
+    # Further out than this, every tap reads the same edge sample.
+    left = clip(area.x + (source.x >> 2), -19, frames.width + 1)
+    top = clip(area.y + (source.y >> 2), -19, frames.height + 1)
+    at, target = luma_at(frames, source.slot, left, top), luma_at(frames, slot, area.x, area.y)
+    right, below = quarter_x >> 1, (quarter_y >> 1) * stride
+
+    if quarter_x == 0 and quarter_y == 0:
+        for y in range(area.height):
+            _store_luma(samples, target + y * stride, area.width, load(samples, at + y * stride))
+    elif quarter_x == 0 or quarter_y == 0:
+        step = 1 if quarter_x else stride
+        for y in range(area.height):
+            row = _rounded(_six_taps(samples, at + y * stride, step))
+            if (quarter_x | quarter_y) & 1:
+                row = _mean(row, load(samples, at + y * stride + right + below))
+            _store_luma(samples, target + y * stride, area.width, row)
+    elif quarter_x & quarter_y & 1:
+        for y in range(area.height):
+            across = _rounded(_six_taps(samples, at + y * stride + below, 1))
+            down = _rounded(_six_taps(samples, at + y * stride + right, stride))
+            _store_luma(samples, target + y * stride, area.width, _mean(across, down))
+    else:
+        _interpolate_centre(frames, at, target, area, source)
+
+
+@inline
+def _chroma_row(samples: Bytes, at: int, to_cr: int, eighth: int) -> Vector:
+    here, right = load_halves(samples, at, at + to_cr), load_halves(samples, at + 1, at + to_cr + 1)
+    return (8 - eighth) * here + eighth * right
+
+
+@helper
+def predict_chroma(frames: Frames, slot: int, area: Area, source: Source) -> None:
+    samples, stride, to_cr = frames.samples, frames.stride, frames.stride >> 1
+    left = clip((area.x >> 1) + (source.x >> 3), -8, frames.width >> 1)
+    top = clip((area.y >> 1) + (source.y >> 3), -8, frames.height >> 1)
+    at, target = cb_at(frames, source.slot, left, top), cb_at(frames, slot, area.x >> 1, area.y >> 1)
+    eighth_x, eighth_y = source.x & 7, source.y & 7
+    upper = _chroma_row(samples, at, to_cr, eighth_x)
+    for _ in range(area.height >> 1):
+        at += stride
+        lower = _chroma_row(samples, at, to_cr, eighth_x)
+        row = ((8 - eighth_y) * upper + eighth_y * lower + 32) >> 6
+        if area.width == 16:
+            store8(samples, target, target + to_cr, row)
+        elif area.width == 8:
+            store4(samples, target, target + to_cr, row)
+        else:
+            store2(samples, target, target + to_cr, row)
+        upper = lower
+        target += stride
+
+
+@helper
+def predict_inter(frames: Frames, slot: int, mb: Macroblock) -> None:
+    """Paint the prediction of an inter macroblock whose `ref_slot` is set."""
+    for index in range(PARTITION_COUNT[mb.kind]):
+        for sub_index in range(PARTITION_COUNT[mb.sub_kinds[index]]):
+            part = sub_partition(mb, index, sub_index)
+            block = first_block(part)
+            x, y = signed(mb.mv_x[block]), signed(mb.mv_y[block])
+            area, source = area_of(mb, part), Source(signed(mb.ref_slot[block]), x, y)
+            predict_luma(frames, slot, area, source)
+            predict_chroma(frames, slot, area, source)

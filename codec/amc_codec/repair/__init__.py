@@ -1,0 +1,1 @@
+"""Alternative macroblocks: coding them, tracking damage, choosing and splicing them."""

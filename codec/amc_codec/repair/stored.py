@@ -1,0 +1,77 @@
+"""What is stored with a P picture so that it can be repaired.
+
+`motion` tells the tracker where each 8x8 block of the default stream predicts from. `data` holds an
+entry for each macroblock, which starts at the bit that `offsets` gives:
+
+    ue  exposure        the error to expect if the macroblock is lost
+    ue  default length  bits of the default version
+    for each alternative:
+        ue  length      bits of its macroblock_layer(); 0 ends the list
+        ue  mismatch    its error against the default reconstruction
+        macroblock_layer(), as if alone in a P slice with 16 references and quantiser 26
+
+Reference index n is always the picture n + 1 back. Errors are squared errors of all three planes,
+per 64 luma samples: four times the mean, for a macroblock whose chroma is right.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amc_codec.jit.kernel import helper, inline
+from amc_codec.jit.scalar import smaller
+from amc_codec.jit.types import ConstBytes, ConstInt32s, Int8, Int16, Record, array_of, fixed_array
+from amc_codec.syntax.bits import BitReader, read_ue, start_reading
+from amc_codec.syntax.macroblock import Macroblock, SliceContext
+from amc_codec.syntax.parameter_sets import MAX_REFERENCES
+
+MAX_ERROR = 16383
+MAX_LENGTH = 1 << 16
+ISOLATED = SliceContext(0, False, 26, MAX_REFERENCES, True, 0, 0, 0, 0)
+
+
+class Motion(Record):
+    """One macroblock's motion by 8x8 block, in raster order. `ref` is negative for intra."""
+
+    x: Annotated[NDArray[np.int16], fixed_array(Int16, 4)]
+    y: Annotated[NDArray[np.int16], fixed_array(Int16, 4)]
+    ref: Annotated[NDArray[np.int8], fixed_array(Int8, 4)]
+
+
+Motions = Annotated[NDArray[Any], array_of(Motion)]
+ConstMotions = Annotated[NDArray[Any], array_of(Motion, const=True)]
+
+
+class Alternatives(NamedTuple):
+    motion: ConstMotions
+    offsets: ConstInt32s
+    data: ConstBytes  # with the bit reader's padding
+
+
+@inline
+def error_units(squared_error: int) -> int:
+    return smaller((squared_error + 32) >> 6, MAX_ERROR)
+
+
+@helper
+def note_motion(motion: Motion, mb: Macroblock) -> None:
+    for quarter in range(4):
+        block = 8 * (quarter >> 1) + 2 * (quarter & 1)
+        motion.x[quarter], motion.y[quarter] = mb.mv_x[block], mb.mv_y[block]
+        motion.ref[quarter] = mb.ref[block]
+
+
+@helper
+def open_entry(bits: BitReader, alternatives: Alternatives, address: int) -> tuple[int, int]:
+    """Give a macroblock's exposure and default length; leave `bits` at its first alternative."""
+    data = alternatives.data
+    start_reading(bits, data, alternatives.offsets[address], 8 * len(data))
+    return read_ue(bits, MAX_ERROR), read_ue(bits, MAX_LENGTH)
+
+
+@inline
+def next_alternative(bits: BitReader) -> tuple[int, int]:
+    """Give its length (0 at the end of the list) and mismatch; leave `bits` at its macroblock."""
+    length = read_ue(bits, MAX_LENGTH)
+    return length, read_ue(bits, MAX_ERROR) if length else 0

@@ -1,0 +1,81 @@
+"""Header fields, read and written in Python (7.2).
+
+Reader and writer have the same methods: each takes the value to write and returns the value that
+stands in the stream. One description of a header therefore serves both directions.
+"""
+
+from amc_codec.errors import BitstreamError
+
+UNLIMITED = 2**32 - 2
+
+
+def _checked(name: str, value: int, low: int, high: int) -> int:
+    if not low <= value <= high:
+        raise BitstreamError(f"{name} is {value}, outside {low} to {high}")
+    return value
+
+
+class FieldReader:
+    def __init__(self, raw: bytes) -> None:
+        self._raw = raw
+        self._length = 8 * len(raw)
+        self.position = 0
+
+    def bits(self, count: int, _value: int = 0) -> int:
+        start, end = self.position, self.position + count
+        if end > self._length:
+            raise BitstreamError("a header is cut short")
+        self.position = end
+        window = int.from_bytes(self._raw[start >> 3 : (end + 7) >> 3])
+        return (window >> (-end & 7)) & ((1 << count) - 1)
+
+    def flag(self, _value: bool = False) -> bool:
+        return self.bits(1) == 1
+
+    def ue(self, name: str, high: int = UNLIMITED, _value: int = 0) -> int:
+        start = self.position
+        ahead = self.bits(min(33, self._length - start))
+        zeros = self.position - start - ahead.bit_length()
+        self.position = start + zeros
+        return _checked(name, self.bits(zeros + 1) - 1, 0, high)
+
+    def se(self, name: str, limit: int = UNLIMITED, _value: int = 0) -> int:
+        code = self.ue(name)
+        return _checked(name, (code + 1) // 2 if code & 1 else -(code // 2), -limit, limit)
+
+    def has_more(self) -> bool:
+        return self.position < stop_bit_position(self._raw)
+
+
+class FieldWriter:
+    def __init__(self) -> None:
+        self._written = 0
+        self.position = 0
+
+    def bits(self, count: int, value: int = 0) -> int:
+        self._written = self._written << count | value
+        self.position += count
+        return value
+
+    def flag(self, value: bool = False) -> bool:
+        return self.bits(1, value) == 1
+
+    def ue(self, name: str, high: int = UNLIMITED, value: int = 0) -> int:
+        code = _checked(name, value, 0, high) + 1
+        self.bits(2 * code.bit_length() - 1, code)
+        return value
+
+    def se(self, name: str, limit: int = UNLIMITED, value: int = 0) -> int:
+        _checked(name, value, -limit, limit)
+        self.ue(name, UNLIMITED, 2 * value - 1 if value > 0 else -2 * value)
+        return value
+
+    def to_bytes(self) -> bytes:
+        """What was written, filled up with zero bits."""
+        return (self._written << (-self.position & 7)).to_bytes((self.position + 7) // 8)
+
+
+def stop_bit_position(raw: bytes) -> int:
+    """Where the data ends and rbsp_trailing_bits() begins."""
+    raw = raw.rstrip(b"\x00")
+    return 8 * len(raw) - (raw[-1] & -raw[-1]).bit_length() if raw else 0

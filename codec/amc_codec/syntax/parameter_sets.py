@@ -1,0 +1,199 @@
+"""Sequence and picture parameter sets (7.3.2.1, 7.3.2.2, E.1).
+
+A stream is judged by the features that it uses, not by the profile that it claims.
+"""
+
+import contextlib
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from amc_codec.errors import BitstreamError, UnsupportedError
+from amc_codec.syntax.fields import FieldReader
+from amc_codec.syntax.nal import NalType, nal_type, unescape
+from amc_codec.syntax.slice_groups import SliceGroups, parse_slice_groups
+
+MAX_MACROBLOCKS = 139_264  # level 6.2, which holds 8192x4352
+MAX_SIDE = 1055  # in macroblocks, at the same level
+MAX_REFERENCES = 16
+
+_PROFILES_WITH_FORMAT = {44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244}
+_EXTENDED_SAMPLE_RATIO = 255
+
+
+@dataclass(slots=True)
+class Sps:
+    id: int = 0
+    level: int = 0  # ten times the level
+    frame_num_bits: int = 4
+    poc_type: int = 0
+    poc_lsb_bits: int = 4
+    poc_delta_always_zero: bool = False
+    poc_non_reference_offset: int = 0
+    poc_bottom_offset: int = 0
+    poc_cycle: tuple[int, ...] = ()
+    max_references: int = 0
+    gaps_allowed: bool = False
+    columns: int = 0
+    rows: int = 0
+    crop: tuple[int, ...] = (0, 0, 0, 0)  # luma samples off the left, right, top and bottom
+    frame_rate: Fraction | None = None
+
+    @property
+    def macroblocks(self) -> int:
+        return self.columns * self.rows
+
+    @property
+    def vertical_range(self) -> int:
+        """The longest vertical vector that the level allows (Table A-1), in quarter samples."""
+        return (256 << sum(self.level > top for top in (11, 20, 30))) - 1
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height after cropping."""
+        left, right, top, bottom = self.crop
+        return 16 * self.columns - left - right, 16 * self.rows - top - bottom
+
+
+@dataclass(slots=True)
+class Pps:
+    id: int
+    sps_id: int
+    has_bottom_poc: bool
+    slice_groups: SliceGroups | None
+    reference_count: int
+    qp: int = 26
+    chroma_qp_offset: int = 0
+    has_filter_control: bool = False
+    constrained_intra: bool = False
+    has_redundancy: bool = False
+    unsupported: list[str] = field(default_factory=list)
+
+
+def _parse_sample_format(fields: FieldReader) -> None:
+    chroma_format = fields.ue("chroma_format_idc", 3)
+    if chroma_format != 1:
+        raise UnsupportedError(f"{('4:0:0', '', '4:2:2', '4:4:4')[chroma_format]} sampling")
+    extra_depth = max(fields.ue("bit_depth_luma", 6), fields.ue("bit_depth_chroma", 6))
+    if extra_depth:
+        raise UnsupportedError(f"{8 + extra_depth}-bit samples")
+    if fields.flag():
+        raise UnsupportedError("lossless coding")
+    if fields.flag():
+        raise UnsupportedError("scaling matrices")
+
+
+def _parse_picture_order(fields: FieldReader, sps: Sps) -> None:
+    sps.poc_type = fields.ue("pic_order_cnt_type", 2)
+    if sps.poc_type == 0:
+        sps.poc_lsb_bits = 4 + fields.ue("log2_max_pic_order_cnt_lsb_minus4", 12)
+    elif sps.poc_type == 1:
+        sps.poc_delta_always_zero = fields.flag()
+        sps.poc_non_reference_offset = fields.se("offset_for_non_ref_pic")
+        sps.poc_bottom_offset = fields.se("offset_for_top_to_bottom_field")
+        length = fields.ue("num_ref_frames_in_pic_order_cnt_cycle", 255)
+        sps.poc_cycle = tuple(fields.se("offset_for_ref_frame") for _ in range(length))
+
+
+def _parse_frame_rate(fields: FieldReader) -> Fraction | None:
+    """Read vui_parameters() as far as the timing."""
+    if fields.flag() and fields.bits(8) == _EXTENDED_SAMPLE_RATIO:
+        fields.bits(32)
+    if fields.flag():  # overscan
+        fields.bits(1)
+    if fields.flag():  # video signal type
+        fields.bits(4)
+        if fields.flag():
+            fields.bits(24)
+    if fields.flag():
+        fields.ue("chroma_sample_loc_type_top_field")
+        fields.ue("chroma_sample_loc_type_bottom_field")
+    if not fields.flag():
+        return None
+    tick, scale = fields.bits(32), fields.bits(32)
+    return Fraction(scale, 2 * tick) if tick and scale else None
+
+
+def parse_sps(nal: bytes) -> Sps:
+    fields = FieldReader(unescape(nal[1:]))
+    profile = fields.bits(8)
+    fields.bits(8)  # constraint flags
+    sps = Sps(level=fields.bits(8), id=fields.ue("seq_parameter_set_id", 31))
+    if profile in _PROFILES_WITH_FORMAT:
+        _parse_sample_format(fields)
+    sps.frame_num_bits = 4 + fields.ue("log2_max_frame_num_minus4", 12)
+    _parse_picture_order(fields, sps)
+    sps.max_references = fields.ue("max_num_ref_frames", MAX_REFERENCES)
+    sps.gaps_allowed = fields.flag()
+    sps.columns = 1 + fields.ue("pic_width_in_mbs_minus1")
+    sps.rows = 1 + fields.ue("pic_height_in_map_units_minus1")
+    if sps.macroblocks > MAX_MACROBLOCKS or max(sps.columns, sps.rows) > MAX_SIDE:
+        width, height = sps.size
+        raise BitstreamError(f"a picture of {width}x{height} is larger than any H.264 level allows")
+    if not fields.flag():
+        raise UnsupportedError("interlaced coding")
+    fields.flag()  # direct_8x8_inference_flag
+    if fields.flag():
+        sps.crop = tuple(2 * fields.ue("frame_crop_offset") for _ in range(4))
+        if min(sps.size) <= 0:
+            raise BitstreamError("the cropping leaves nothing of the picture")
+    if fields.flag():
+        # Decoding does not depend on the VUI, and some encoders cut it short.
+        with contextlib.suppress(BitstreamError):
+            sps.frame_rate = _parse_frame_rate(fields)
+    return sps
+
+
+def parse_pps(nal: bytes) -> Pps:
+    fields = FieldReader(unescape(nal[1:]))
+    pps_id, sps_id = fields.ue("pic_parameter_set_id", 255), fields.ue("seq_parameter_set_id", 31)
+    features = {"CABAC": fields.flag()}
+    pps = Pps(
+        pps_id,
+        sps_id,
+        has_bottom_poc=fields.flag(),
+        slice_groups=parse_slice_groups(fields, MAX_MACROBLOCKS),
+        reference_count=1 + fields.ue("num_ref_idx_l0_default_active_minus1", 31),
+    )
+    fields.ue("num_ref_idx_l1_default_active_minus1", 31)
+    features["weighted prediction"] = fields.flag()
+    fields.bits(2)  # weighted_bipred_idc
+    pps.qp = 26 + fields.se("pic_init_qp_minus26", 26)
+    fields.se("pic_init_qs_minus26", 26)
+    pps.chroma_qp_offset = fields.se("chroma_qp_index_offset", 12)
+    pps.has_filter_control = fields.flag()
+    pps.constrained_intra = fields.flag()
+    pps.has_redundancy = fields.flag()
+    if fields.has_more():
+        features["the 8x8 transform"] = fields.flag()
+        features["scaling matrices"] = has_matrices = fields.flag()
+        if not has_matrices:
+            cr_offset = fields.se("second_chroma_qp_index_offset", 12)
+            features["a separate Cr quantiser"] = cr_offset != pps.chroma_qp_offset
+    pps.unsupported = [name for name, used in features.items() if used]
+    return pps
+
+
+class ParameterSets:
+    """The parameter sets that a stream has given so far."""
+
+    def __init__(self, *nals: bytes) -> None:
+        self._sequences: dict[int, Sps] = {}
+        self._pictures: dict[int, Pps] = {}
+        for nal in nals:
+            self.add(nal)
+
+    def add(self, nal: bytes) -> None:
+        if nal_type(nal) == NalType.SPS:
+            sps = parse_sps(nal)
+            self._sequences[sps.id] = sps
+        elif nal_type(nal) == NalType.PPS:
+            pps = parse_pps(nal)
+            self._pictures[pps.id] = pps
+
+    def activate(self, pps_id: int) -> tuple[Sps, Pps]:
+        pps = self._pictures.get(pps_id)
+        if pps is None or pps.sps_id not in self._sequences:
+            raise BitstreamError("a slice refers to a parameter set that the stream has not given")
+        if pps.unsupported:
+            raise UnsupportedError(", ".join(pps.unsupported))
+        return self._sequences[pps.sps_id], pps

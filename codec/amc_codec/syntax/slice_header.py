@@ -1,0 +1,205 @@
+"""The slice header (7.3.3), described once for reading and writing."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amc_codec.errors import BitstreamError, UnsupportedError
+from amc_codec.syntax.fields import UNLIMITED, FieldReader, FieldWriter
+from amc_codec.syntax.nal import NalType, unescape
+from amc_codec.syntax.parameter_sets import ParameterSets, Pps, Sps
+from amc_codec.syntax.slice_groups import scan_order
+
+Fields = FieldReader | FieldWriter
+
+P_SLICE, I_SLICE = 0, 2
+_OTHER_SLICES = {1: "B slices", 3: "SP slices", 4: "SI slices"}
+_END_OF_MODIFICATIONS = 3
+
+
+class Marking(IntEnum):
+    """memory_management_control_operation (Table 7-9)."""
+
+    END = 0
+    FORGET_SHORT = 1
+    FORGET_LONG = 2
+    SHORT_TO_LONG = 3
+    LIMIT_LONG = 4
+    FORGET_ALL = 5
+    CURRENT_TO_LONG = 6
+
+
+class Command(NamedTuple):
+    """One step of a list modification or of reference marking."""
+
+    operation: int
+    operands: tuple[int, ...] = ()
+
+
+_MODIFICATION_OPERANDS = (1, 1, 1, 0)
+_MARKING_OPERANDS = (0, 1, 1, 2, 1, 0, 1)
+_MAX_COMMANDS = 66
+
+
+@dataclass(slots=True)
+class SliceHeader:
+    sps: Sps
+    pps: Pps
+    nal_ref_idc: int
+    idr: bool
+    first_mb: int = 0
+    slice_type: int = P_SLICE  # 5 more where all slices of the picture share it
+    frame_num: int = 0
+    idr_id: int = 0
+    poc_lsb: int = 0
+    poc_delta: int = 0
+    poc_bottom_delta: int = 0
+    redundant_count: int = 0
+    reference_override: int | None = None
+    modifications: tuple[Command, ...] | None = None
+    no_prior_output: bool = False
+    long_term: bool = False
+    markings: tuple[Command, ...] | None = None
+    qp_delta: int = 0
+    filter_mode: int = 0
+    alpha_offset: int = 0  # in steps of two, like the next
+    beta_offset: int = 0
+    group_cycle: int = 0
+
+    @property
+    def intra(self) -> bool:
+        return self.slice_type % 5 == I_SLICE
+
+    @property
+    def qp(self) -> int:
+        return self.pps.qp + self.qp_delta
+
+    @property
+    def reference_count(self) -> int:
+        return self.reference_override or self.pps.reference_count
+
+    @property
+    def resets_references(self) -> bool:
+        return any(step.operation == Marking.FORGET_ALL for step in self.markings or ())
+
+    @property
+    def picture_identity(self) -> tuple[int, ...]:
+        """Equal for the slices of a picture, different for the next one (7.4.1.2.4)."""
+        order = self.poc_lsb, self.poc_delta, self.poc_bottom_delta
+        return self.frame_num, self.nal_ref_idc > 0, self.idr, self.idr_id, *order
+
+    def scan(self) -> NDArray[np.int32]:
+        sps = self.sps
+        groups = self.pps.slice_groups
+        return scan_order(groups, sps.columns, sps.rows, self.group_cycle, self.first_mb)
+
+
+def _commands(
+    fields: Fields, commands: tuple[Command, ...] | None, end: int, arity: tuple[int, ...]
+) -> tuple[Command, ...] | None:
+    """A flag, then commands up to the one that ends them."""
+    if not fields.flag(commands is not None):
+        return None
+    known, result = commands or (), []
+    for index in count():
+        given = known[index] if index < len(known) else Command(end, (0, 0))
+        operation = fields.ue("a reference command", len(arity) - 1, given.operation)
+        if operation == end:
+            break
+        if index == _MAX_COMMANDS:
+            raise BitstreamError("a slice header has too many reference commands")
+        operands = given.operands[: arity[operation]]
+        values = tuple(fields.ue("a picture number", UNLIMITED, value) for value in operands)
+        result.append(Command(operation, values))
+    return tuple(result)
+
+
+def _picture_order(fields: Fields, header: SliceHeader) -> None:
+    sps = header.sps
+    if sps.poc_type == 0:
+        header.poc_lsb = fields.bits(sps.poc_lsb_bits, header.poc_lsb)
+    elif sps.poc_type == 1 and not sps.poc_delta_always_zero:
+        header.poc_delta = fields.se("delta_pic_order_cnt", UNLIMITED, header.poc_delta)
+    else:
+        return
+    if header.pps.has_bottom_poc:
+        delta = header.poc_bottom_delta
+        header.poc_bottom_delta = fields.se("delta_pic_order_cnt_bottom", UNLIMITED, delta)
+
+
+def _references(fields: Fields, header: SliceHeader) -> None:
+    if not header.intra:
+        if fields.flag(header.reference_override is not None):
+            last = header.reference_count - 1
+            header.reference_override = 1 + fields.ue("num_ref_idx_l0_active_minus1", 31, last)
+        header.modifications = _commands(
+            fields, header.modifications, _END_OF_MODIFICATIONS, _MODIFICATION_OPERANDS
+        )
+    if header.nal_ref_idc and header.idr:
+        header.no_prior_output = fields.flag(header.no_prior_output)
+        header.long_term = fields.flag(header.long_term)
+    elif header.nal_ref_idc:
+        header.markings = _commands(fields, header.markings, Marking.END, _MARKING_OPERANDS)
+
+
+def _after_parameter_set_id(fields: Fields, header: SliceHeader) -> None:
+    sps, pps = header.sps, header.pps
+    header.frame_num = fields.bits(sps.frame_num_bits, header.frame_num)
+    if header.idr:
+        header.idr_id = fields.ue("idr_pic_id", 65535, header.idr_id)
+    _picture_order(fields, header)
+    if pps.has_redundancy:
+        header.redundant_count = fields.ue("redundant_pic_cnt", 127, header.redundant_count)
+    _references(fields, header)
+    header.qp_delta = fields.se("slice_qp_delta", 51, header.qp_delta)
+    if pps.has_filter_control:
+        header.filter_mode = fields.ue("disable_deblocking_filter_idc", 2, header.filter_mode)
+        if header.filter_mode != 1:
+            header.alpha_offset = fields.se("slice_alpha_c0_offset_div2", 6, header.alpha_offset)
+            header.beta_offset = fields.se("slice_beta_offset_div2", 6, header.beta_offset)
+    if pps.slice_groups and pps.slice_groups.change_rate:
+        width = pps.slice_groups.change_cycle_bits(sps.macroblocks)
+        header.group_cycle = fields.bits(width, header.group_cycle)
+
+
+class Slice(NamedTuple):
+    """A slice whose header has been read."""
+
+    header: SliceHeader
+    raw: bytes  # the NAL unit without its escapes
+    data_position: int  # the bit at which slice_data() starts
+
+
+def parse_slice(nal: bytes, parameter_sets: ParameterSets) -> Slice:
+    raw = unescape(nal)
+    fields = FieldReader(raw)
+    nal_ref_idc, idr = fields.bits(3) & 3, fields.bits(5) == NalType.IDR_SLICE
+    first_mb, slice_type = fields.ue("first_mb_in_slice"), fields.ue("slice_type", 9)
+    sps, pps = parameter_sets.activate(fields.ue("pic_parameter_set_id", 255))
+    if slice_type % 5 in _OTHER_SLICES:
+        raise UnsupportedError(_OTHER_SLICES[slice_type % 5])
+    header = SliceHeader(sps, pps, nal_ref_idc, idr, first_mb, slice_type)
+    _after_parameter_set_id(fields, header)
+    if first_mb >= sps.macroblocks:
+        raise BitstreamError("a slice starts outside the picture")
+    if not 0 <= header.qp <= 51:
+        raise BitstreamError(f"a slice's quantiser is {header.qp}, outside 0 to 51")
+    if idr and not (header.intra and nal_ref_idc):
+        raise BitstreamError("an IDR slice must be intra and kept for reference")
+    return Slice(header, raw, fields.position)
+
+
+def write_header(header: SliceHeader) -> FieldWriter:
+    """The NAL unit's first byte and the slice header."""
+    fields = FieldWriter()
+    fields.bits(3, header.nal_ref_idc)
+    fields.bits(5, NalType.IDR_SLICE if header.idr else NalType.SLICE)
+    fields.ue("first_mb_in_slice", UNLIMITED, header.first_mb)
+    fields.ue("slice_type", 9, header.slice_type)
+    fields.ue("pic_parameter_set_id", 255, header.pps.id)
+    _after_parameter_set_id(fields, header)
+    return fields

@@ -1,0 +1,1 @@
+"""Uncompressed pictures: reading any video file, writing one, and measuring quality."""

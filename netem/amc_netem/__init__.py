@@ -1,0 +1,1 @@
+"""Loss, delay and capacity models, and the UDP proxy that applies them."""

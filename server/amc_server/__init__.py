@@ -1,0 +1,1 @@
+"""Preparing titles, the title file, sessions, repair policies and the HTTP API."""

@@ -1,0 +1,1 @@
+"""RTP and RTCP, as both ends speak them."""
