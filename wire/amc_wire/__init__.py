@@ -1,1 +1,1 @@
-"""RTP and RTCP, as both ends speak them."""
+"""What the ends speak to each other: RTP, RTCP, SRTP, JSON, and the sockets under them."""

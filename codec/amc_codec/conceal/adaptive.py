@@ -20,7 +20,7 @@ from amc_codec.conceal.scene import (
 )
 from amc_codec.conceal.spatial import SIDES, beside, paint_from_surroundings
 from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.scalar import signed
+from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.compare import sad
 from amc_codec.pixels.frames import luma_at
 from amc_codec.pixels.inter import Area, Source, predict_luma
@@ -30,31 +30,31 @@ from amc_codec.syntax.macroblock import Macroblock, is_intra, macroblock_at
 _STRIPS = np.array([(-4, 0, 4, 16), (16, 0, 4, 16), (0, -4, 16, 4), (0, 16, 16, 4)], np.int64)
 _TOUCHING = np.array([(3, 15), (0, 12), (12, 15), (0, 3)], np.int8)
 _STRIP_SAMPLES = 64
-_ARRIVED_WEIGHT, _CONCEALED_WEIGHT = 4, 1
 _NEW_SCENE = 20  # mean error of the best match beyond which the picture before is no use
 _REFINEMENTS = 2
-_BIAS = 7
+_BIAS = 6  # eighths of the earlier motion's error that another vector must get below
+_CARRY = 4  # eighths of the change in a neighbour's motion that carry on into the hole
 
 _Guess = tuple[int, int, int]  # error and vector
-
-
-@inline
-def _weight(other: Macroblock) -> int:
-    return _ARRIVED_WEIGHT if arrived(other) else _CONCEALED_WEIGHT * (other.slice == CONCEALED)
 
 
 @helper
 def _try(scene: Scene, mb: Macroblock, best: _Guess, x: int, y: int) -> _Guess:
     frames, source, error = scene.frames, Source(signed(scene.slots[0]), x, y), 0
     for side in range(4):
-        weight, strip = _weight(beside(scene, mb, side)), _STRIPS[side]
-        if weight and error < best[0]:
+        if arrived(beside(scene, mb, side)) and error < best[0]:
+            strip = _STRIPS[side]
             area = Area(16 * mb.x + strip[0], 16 * mb.y + strip[1], strip[2], strip[3])
             predict_luma(frames, scene.scratch_slot, area, source)
             tried = luma_at(frames, scene.scratch_slot, area.x, area.y)
             actual = luma_at(frames, scene.slot, area.x, area.y)
-            error += weight * sad(frames, tried, actual, area.width, area.height)
+            error += sad(frames, tried, actual, area.width, area.height)
     return (error, x, y) if error < best[0] else best
+
+
+@inline
+def _has_motion(mb: Macroblock) -> bool:
+    return (arrived(mb) or mb.slice == CONCEALED) and not is_intra(mb)
 
 
 @helper
@@ -62,7 +62,7 @@ def _best_guess(scene: Scene, mb: Macroblock, to_beat: _Guess) -> _Guess:
     best = _try(scene, mb, to_beat, 0, 0)
     for side in range(4):
         other = beside(scene, mb, side)
-        if _weight(other) and not is_intra(other):
+        if _has_motion(other):
             for end in range(2):
                 x, y = step_of(other, _TOUCHING[side, end])
                 best = _try(scene, mb, best, x, y)
@@ -73,21 +73,43 @@ def _best_guess(scene: Scene, mb: Macroblock, to_beat: _Guess) -> _Guess:
     return best
 
 
+@helper
+def _follow_neighbours(scene: Scene, mb: Macroblock) -> None:
+    """Move as before, changed by most of what the neighbours' motion has changed by."""
+    change_x = change_y = count = 0
+    for side in range(4):
+        other = beside(scene, mb, side)
+        if _has_motion(other):
+            now, before = step_of(other, 5), step_of(scene.earlier[other.y, other.x], 5)
+            change_x, change_y = change_x + now[0] - before[0], change_y + now[1] - before[1]
+            count += 1
+    share = 8 * larger(count, 1)
+    change_x, change_y = (
+        (_CARRY * change_x + share // 2) // share,
+        (_CARRY * change_y + share // 2) // share,
+    )
+    copy_earlier_motion(scene, mb, change_x, change_y)
+
+
 @inline
 def _conceal_macroblock(scene: Scene, mb: Macroblock) -> None:
-    weight = 0
+    strips = painted = 0
     for side in range(4):
-        weight += _weight(beside(scene, mb, side))
+        other = beside(scene, mb, side)
+        strips += arrived(other)
+        painted += other.slice == CONCEALED and is_intra(other)
     x, y = step_of(scene.earlier[mb.y, mb.x], 5)
-    earlier = _try(scene, mb, (1 << 30, 0, 0), x, y)
-    to_beat = earlier[0] * _BIAS >> 3
+    to_beat = _try(scene, mb, (1 << 30, 0, 0), x, y)[0] * _BIAS >> 3
     error, x, y = _best_guess(scene, mb, (to_beat, x, y))
-    if scene.intra and (scene.first_picture or error > _NEW_SCENE * _STRIP_SAMPLES * weight):
+    is_new_scene = error > _NEW_SCENE * _STRIP_SAMPLES * strips if strips else painted > 1
+    if scene.intra and (scene.first_picture or is_new_scene):
         paint_from_surroundings(scene, mb)
         return
     start_concealing(mb)
-    if error == to_beat:
-        copy_earlier_motion(scene, mb)
+    if strips == 0:
+        _follow_neighbours(scene, mb)
+    elif error == to_beat:
+        copy_earlier_motion(scene, mb, 0, 0)
     else:
         for quarter in range(4):
             set_motion(scene, mb, quarter, 0, x, y)

@@ -11,7 +11,7 @@ def _copy(scene: Scene, with_motion: bool) -> None:
         mb = macroblock_at(scene.grid, address)
         start_concealing(mb)
         if with_motion:
-            copy_earlier_motion(scene, mb)
+            copy_earlier_motion(scene, mb, 0, 0)
         paint(scene, mb)
 
 

@@ -8,9 +8,9 @@ samples do, and it may paint anything.
 from typing import NamedTuple
 
 from amc_codec.jit.kernel import helper, inline
-from amc_codec.jit.memory import load, store
-from amc_codec.jit.scalar import clip, larger, signed
-from amc_codec.jit.types import ConstInt32s
+from amc_codec.jit.memory import load
+from amc_codec.jit.scalar import clip, larger
+from amc_codec.jit.types import Int32s
 from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.frames import Frames
 from amc_codec.pixels.inter import predict_inter
@@ -34,10 +34,10 @@ class Scene(NamedTuple):
     frames: Frames
     slot: int  # the current picture: what arrived, not yet deblocked
     scratch_slot: int
-    slots: ConstInt32s  # by reference index; the picture before comes first
+    slots: Int32s  # by reference index; the picture before comes first
     grid: Grid
     earlier: Grid  # the last P picture's macroblocks
-    lost: ConstInt32s  # addresses, those nearest to what arrived first
+    lost: Int32s  # addresses, those nearest to what arrived first
     intra: bool
     first_picture: bool
     vertical_range: int
@@ -69,10 +69,10 @@ def set_motion(scene: Scene, mb: Macroblock, quarter: int, ref: int, x: int, y: 
 
 
 @helper
-def copy_earlier_motion(scene: Scene, mb: Macroblock) -> None:
+def copy_earlier_motion(scene: Scene, mb: Macroblock, change_x: int, change_y: int) -> None:
     for quarter in range(4):
         x, y = step_of(scene.earlier[mb.y, mb.x], first_block(partition(P_8X8, quarter)))
-        set_motion(scene, mb, quarter, 0, x, y)
+        set_motion(scene, mb, quarter, 0, x + change_x, y + change_y)
 
 
 @helper

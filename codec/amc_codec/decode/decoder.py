@@ -8,7 +8,7 @@ import numpy as np
 
 from amc_codec.decode.references import References
 from amc_codec.errors import BitstreamError
-from amc_codec.jit.types import ConstInt32s
+from amc_codec.jit.types import Int32s
 from amc_codec.pixels.deblock import deblock_picture
 from amc_codec.pixels.frames import GREY, extend_borders, new_frames, planes, whole_slot
 from amc_codec.pixels.reconstruct import reconstruct_slice
@@ -18,8 +18,8 @@ from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.slice_header import Slice, SliceHeader
 from amc_codec.video.picture import Picture
 
-SCRATCH_SLOT = 0  # never holds a picture: free for trial predictions
-_SLOTS = MAX_REFERENCES + 3  # the scratch slot, the current picture and the previous one
+SCRATCH_SLOT, SPARE_SLOT = 0, 1  # never hold a picture: free for trial predictions and targets
+_SLOTS = MAX_REFERENCES + 4  # those two, the current picture and the previous one
 
 
 class Decoder:
@@ -30,7 +30,7 @@ class Decoder:
         self.grid = new_grid(sps.columns, sps.rows)
         self.references = References()
         self.owners = self.grid["slice"][:-1, :-1]  # NO_SLICE where nothing is decoded yet
-        self.slot = self.previous_slot = 1
+        self.slot = self.previous_slot = _SLOTS - 1
         whole_slot(self.frames, self.slot)[:] = GREY
         self.missing = self._slice_count = 0
 
@@ -41,13 +41,13 @@ class Decoder:
         self.references.fill_gap(header)
         self.header = header
         self.previous_slot = self.slot
-        busy = self.references.slots() | {SCRATCH_SLOT, self.previous_slot}
+        busy = self.references.slots() | {SCRATCH_SLOT, SPARE_SLOT, self.previous_slot}
         self.slot = min(set(range(_SLOTS)) - busy)
         self.owners[:] = NO_SLICE
         self._slice_count = 0
         self.missing = self.owners.size
 
-    def add(self, coded: Slice) -> ConstInt32s:
+    def add(self, coded: Slice) -> Int32s:
         """Decode a slice of the current picture, and give the addresses of its macroblocks."""
         header = coded.header
         if not self.fits(header.sps):

@@ -1,4 +1,4 @@
-"""Which pictures are kept for reference (8.2.5), and the order in which a slice sees them (8.2.4)."""
+"""Which pictures are kept for reference (8.2.5), and how a slice lists them (8.2.4)."""
 
 from dataclasses import dataclass
 

@@ -1,14 +1,16 @@
 """Decoding a whole stream: finding where pictures begin, and putting them in output order."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
-from itertools import groupby
+from itertools import chain, groupby, islice
+from pathlib import Path
 from typing import NamedTuple
 
 from amc_codec.decode.decoder import Decoder
 from amc_codec.decode.order import OutputOrder
-from amc_codec.errors import BitstreamError, UnsupportedError
-from amc_codec.syntax.nal import NalType, is_slice, nal_type
+from amc_codec.errors import BitstreamError, CodecError, UnsupportedError
+from amc_codec.jit.kernel import load_kernels
+from amc_codec.syntax.nal import NalType, is_slice, nal_type, read_annex_b
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.slice_header import Slice, parse_slice
 from amc_codec.video.picture import Picture
@@ -19,7 +21,7 @@ class Decoded(NamedTuple):
     frame_rate: Fraction | None  # as the stream declares it
 
 
-def primary_slices(nals: Iterable[bytes]) -> Iterator[Slice]:
+def _primary_slices(nals: Iterable[bytes]) -> Iterator[Slice]:
     parameter_sets = ParameterSets()
     for nal in nals:
         if NalType.PARTITION_A <= nal_type(nal) <= NalType.PARTITION_C:
@@ -33,9 +35,11 @@ def primary_slices(nals: Iterable[bytes]) -> Iterator[Slice]:
                 yield coded
 
 
-def _decode_pictures(nals: Iterable[bytes], order: OutputOrder[Decoded]) -> Iterator[Decoded]:
+def _decode_pictures(
+    coded_slices: Iterable[Slice], order: OutputOrder[Decoded]
+) -> Iterator[Decoded]:
     decoder: Decoder | None = None
-    for _, slices in groupby(primary_slices(nals), lambda coded: coded.header.picture_identity):
+    for _, slices in groupby(coded_slices, lambda coded: coded.header.picture_identity):
         for coded in slices:
             header = coded.header
             # Streams laid end to end can put two pictures of one identity side by side.
@@ -45,19 +49,38 @@ def _decode_pictures(nals: Iterable[bytes], order: OutputOrder[Decoded]) -> Iter
                 decoder.begin(header)
             decoder.add(coded)
             if decoder.missing == 0:
-                yield from order.add(header, Decoded(decoder.finish().copy(), header.sps.frame_rate))
+                yield from order.add(
+                    header, Decoded(decoder.finish().copy(), header.sps.frame_rate)
+                )
         if decoder and decoder.missing:
             raise BitstreamError(f"{decoder.missing} macroblocks of a picture are missing")
     if decoder is None:
         raise BitstreamError("no H.264 picture found: expected an Annex B byte stream")
 
 
-def decode_stream(nals: Iterable[bytes]) -> Iterator[Decoded]:
-    """The pictures of a stream in output order. Those before an error are still given."""
+def _decode_in_order(slices: Iterable[Slice]) -> Iterator[Decoded]:
     order = OutputOrder[Decoded]()
     try:
-        yield from _decode_pictures(nals, order)
+        yield from _decode_pictures(slices, order)
     except BitstreamError:
         yield from order.flush()
         raise
     yield from order.flush()
+
+
+def decode_stream(nals: Iterable[bytes]) -> Iterator[Decoded]:
+    """The pictures of a stream in output order. Those before damage are given before the error."""
+    return _decode_in_order(_primary_slices(nals))
+
+
+def decode_file(path: Path, warm_up: Callable[[], None] = load_kernels) -> Iterator[Decoded]:
+    """`warm_up` loads the kernels, once the file has shown a slice that they could decode."""
+    try:
+        with path.open("rb") as file:
+            slices = _primary_slices(read_annex_b(file))
+            first = list(islice(slices, 1))
+            if first:
+                warm_up()
+            yield from _decode_in_order(chain(first, slices))
+    except CodecError as error:
+        raise CodecError(f"{path}: {error}") from error

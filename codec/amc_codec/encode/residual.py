@@ -157,7 +157,9 @@ def code_inter_residual(job: Job, mb: Macroblock) -> None:
 
 
 @helper
-def code_flat_intra(frames: Frames, slot: int, target_slot: int, mb: Macroblock, sides: int) -> None:
+def code_flat_intra(
+    frames: Frames, slot: int, target_slot: int, mb: Macroblock, sides: int
+) -> None:
     """Code `mb` at its `qp` with DC prediction, and reconstruct it in `slot`.
 
     A flat prediction affects only DC levels. So coding the result again beside other neighbours

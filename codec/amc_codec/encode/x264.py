@@ -4,6 +4,7 @@ Groups of pictures are closed and of one length, every picture is a reference, a
 is constrained, so that damage spreads only along motion vectors.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -58,6 +59,7 @@ class Encoding:
 class CodedPicture(NamedTuple):
     parameter_sets: list[bytes]  # SPS and PPS, before an IDR picture only
     slices: list[bytes]
+    source: Picture
 
 
 def _slicing(encoding: Encoding, columns: int, rows: int) -> dict[str, int]:
@@ -109,7 +111,7 @@ def _open(encoding: Encoding, size: tuple[int, int], rate: Fraction) -> av.Video
 def encode(
     pictures: Iterable[Picture], size: tuple[int, int], rate: Fraction, encoding: Encoding
 ) -> Iterator[CodedPicture]:
-    context = _open(encoding, size, rate)
+    context, waiting = _open(encoding, size, rate), deque[Picture]()
 
     def coded(frame: av.VideoFrame | None) -> Iterator[CodedPicture]:
         try:
@@ -119,10 +121,11 @@ def encode(
         for packet in packets:
             nals = split_annex_b(bytes(packet))
             sets = [nal for nal in nals if nal_type(nal) in (NalType.SPS, NalType.PPS)]
-            yield CodedPicture(sets, [nal for nal in nals if is_slice(nal)])
+            yield CodedPicture(sets, [nal for nal in nals if is_slice(nal)], waiting.popleft())
 
     for index, picture in enumerate(pictures):
         frame = picture.to_frame()
         frame.pts = index
+        waiting.append(picture)
         yield from coded(frame)
     yield from coded(None)

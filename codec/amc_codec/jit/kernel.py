@@ -157,15 +157,15 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     return declared
 
 
-def load_kernels(on_compile: Callable[[str, int, int], None] | None = None) -> None:
+def load_kernels(on_compile: Callable[[int, int], None] | None = None) -> None:
     """Load every kernel imported so far, so that nothing waits for the compiler later.
 
-    `on_compile` is told the name, number and count of those that are not in the cache.
+    `on_compile` is told how many are done, of those that are not in the cache.
     """
     cold = [declared for declared in KERNELS if declared.needs_compiling]
     for index, declared in enumerate(cold):
         if on_compile:
-            on_compile(declared.name, index, len(cold))
+            on_compile(index, len(cold))
         declared.load()
     for declared in KERNELS:
         declared.load()

@@ -71,8 +71,10 @@ class _Memory:
         return [self.builder.add(at, self.builder.mul(stride, _I64(row))) for row in range(count)]
 
     def interleave(self, vectors: list[Any], times: int) -> list[Any]:
-        """Rotate the 7-bit index of every byte in eight vectors left; four times transposes 16x8."""
-        halves = [[n + side for n in range(start, start + 8) for side in (0, 16)] for start in (0, 8)]
+        """Rotate the 7-bit index of each byte in eight vectors. Four times transposes 16x8."""
+        halves = [
+            [n + side for n in range(start, start + 8) for side in (0, 16)] for start in (0, 8)
+        ]
         for _ in range(times):
             pairs = zip(vectors[:4], vectors[4:], strict=True)
             vectors = [permute(self.builder, a, b, lanes) for a, b in pairs for lanes in halves]

@@ -19,7 +19,6 @@ Int32 = Annotated[int, types.int32]
 Bytes = Annotated[NDArray[np.uint8], types.uint8[::1]]
 ConstBytes = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C", readonly=True)]
 Int32s = Annotated[NDArray[np.int32], types.int32[::1]]
-ConstInt32s = Annotated[NDArray[np.int32], types.Array(types.int32, 1, "C", readonly=True)]
 
 Int8x16 = Annotated[NDArray[np.int8], types.NestedArray(types.int8, (16,))]
 Int16x16 = Annotated[NDArray[np.int16], types.NestedArray(types.int16, (16,))]
@@ -62,9 +61,9 @@ class Record:
         cls.numba_type = numba.from_dtype(cls.dtype)
 
 
-def array_of(element: Any, dimensions: int = 1, *, const: bool = False) -> Any:
+def array_of(element: Any, dimensions: int = 1) -> Any:
     """The numba type of a contiguous array, for use in `Annotated`."""
-    return types.Array(numba_type(element), dimensions, "C", readonly=const)
+    return types.Array(numba_type(element), dimensions, "C")
 
 
 def fixed_array(element: Any, length: int) -> Any:

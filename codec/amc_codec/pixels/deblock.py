@@ -8,8 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.memory import Octet, load, load_columns, load_halves, store, store8, store_columns
+from amc_codec.jit.kernel import inline, kernel
+from amc_codec.jit.memory import (
+    Octet,
+    load,
+    load_columns,
+    load_halves,
+    store,
+    store8,
+    store_columns,
+)
 from amc_codec.jit.scalar import clip, signed
 from amc_codec.jit.vector import (
     Vector,
@@ -23,7 +31,7 @@ from amc_codec.jit.vector import (
 )
 from amc_codec.pixels.frames import Frames, Place, place_of
 from amc_codec.pixels.transform import chroma_qp
-from amc_codec.syntax.macroblock import ABSENT, I_PCM, P_SKIP, Grid, Macroblock, is_intra
+from amc_codec.syntax.macroblock import ABSENT, I_PCM, Grid, Macroblock, is_intra
 
 # Tables 8-16 and 8-17.
 # fmt: off
@@ -111,7 +119,13 @@ def _is_smooth(edge: Octet, strength: Vector, limits: _Thresholds) -> Vector:
 
 
 @inline
-def _strong_side(side: tuple[Vector, Vector, Vector, Vector], q0: Vector, q1: Vector, long: Vector, active: Vector) -> tuple[Vector, Vector, Vector]:
+def _strong_side(
+    side: tuple[Vector, Vector, Vector, Vector],
+    q0: Vector,
+    q1: Vector,
+    long: Vector,
+    active: Vector,
+) -> tuple[Vector, Vector, Vector]:
     """p2, p1 and p0 after the filter for bS 4. The q side is its mirror image."""
     p3, p2, p1, p0 = side
     inner = p1 + p0 + q0

@@ -58,7 +58,9 @@ def whole_slot(frames: Frames, slot: int) -> Bytes:
     return frames.samples[slot * frames.slot_size : (slot + 1) * frames.slot_size]
 
 
-def planes(frames: Frames, slot: int, crop: Sequence[int] = (0, 0, 0, 0)) -> list[NDArray[np.uint8]]:
+def planes(
+    frames: Frames, slot: int, crop: Sequence[int] = (0, 0, 0, 0)
+) -> list[NDArray[np.uint8]]:
     """Views of Y, Cb and Cr, without the border and without what `crop` takes off."""
     lines = whole_slot(frames, slot).reshape(-1, frames.stride)
     luma, chroma = lines[: frames.height + 2 * BORDER], lines[frames.height + 2 * BORDER :]

@@ -2,7 +2,7 @@
 
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, load_block, store, store8, store_block
-from amc_codec.jit.types import ConstInt32s
+from amc_codec.jit.types import Int32s
 from amc_codec.jit.vector import Vector, lane, splat, with_lane
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.inter import predict_inter
@@ -41,11 +41,15 @@ def _levels(mb: Macroblock, block: int) -> Vector:
 @helper
 def _add_block(frames: Frames, at: int, coefficients: Vector) -> None:
     samples, stride = frames.samples, frames.stride
-    store_block(samples, at, stride, load_block(samples, at, stride) + inverse_transform(coefficients))
+    store_block(
+        samples, at, stride, load_block(samples, at, stride) + inverse_transform(coefficients)
+    )
 
 
 @inline
-def _add_with_dc(frames: Frames, place: Place, mb: Macroblock, block: int, qp: int, dc: int) -> None:
+def _add_with_dc(
+    frames: Frames, place: Place, mb: Macroblock, block: int, qp: int, dc: int
+) -> None:
     if dc or mb.totals[block]:
         coefficients = with_lane(scale_block(_levels(mb, block), qp), 0, dc)
         _add_block(frames, block_at(place, frames.stride, block), coefficients)
@@ -93,7 +97,9 @@ def reconstruct_intra(frames: Frames, slot: int, mb: Macroblock, sides: int) -> 
         for index in range(16):
             block = CODING_ORDER[index]
             at = block_at(place, stride, block)
-            result = predict_4x4(samples, at, stride, mb.intra_modes[block], BLOCK_SIDES[sides, block])
+            result = predict_4x4(
+                samples, at, stride, mb.intra_modes[block], BLOCK_SIDES[sides, block]
+            )
             if mb.totals[block]:
                 result += inverse_transform(scale_block(load(mb.levels, 16 * block), mb.qp))
             store_block(samples, at, stride, result)
@@ -102,7 +108,7 @@ def reconstruct_intra(frames: Frames, slot: int, mb: Macroblock, sides: int) -> 
 
 
 @inline
-def _resolve_references(mb: Macroblock, references: ConstInt32s) -> bool:
+def _resolve_references(mb: Macroblock, references: Int32s) -> bool:
     for corner in (0, 2, 8, 10):
         slot = references[mb.ref[corner]]
         if slot == NO_REFERENCE:
@@ -117,9 +123,9 @@ def reconstruct_slice(
     frames: Frames,
     slot: int,
     grid: Grid,
-    scan: ConstInt32s,
+    scan: Int32s,
     context: SliceContext,
-    references: ConstInt32s,
+    references: Int32s,
 ) -> bool:
     """`references` is list 0, as slots. False if the slice uses a picture that is not there."""
     for address in scan:

@@ -13,12 +13,14 @@ from_scan_order = shuffler(*(_ZIGZAG.index(position) for position in range(16)))
 
 # Positions fall in three classes: both coordinates even, both odd, and the rest.
 POSITION_CLASS = np.array([0, 2, 0, 2, 2, 1, 2, 1] * 2)
-_NORMS = np.array([(10, 16, 13), (11, 18, 14), (13, 20, 16), (14, 23, 18), (16, 25, 20), (18, 29, 23)])
+_NORMS = np.array(
+    [(10, 16, 13), (11, 18, 14), (13, 20, 16), (14, 23, 18), (16, 25, 20), (18, 29, 23)]
+)
 SCALES = np.array([_NORMS[qp % 6, POSITION_CLASS] << (qp // 6) for qp in range(52)], np.int16)
 
 # Table 8-15.
 _CHROMA_QP = np.array(
-    [*range(30), 29, 30, 31, 32, 32, 33, 34, 34, 35, 35, 36, 36, 37, 37, 37, 38, 38, 38, 39, 39, 39, 39],
+    [*range(30), 29, 30, 31, 32, 32, 33, 34, 34, 35, 35, 36, 36, *[37] * 3, *[38] * 3, *[39] * 4],
     np.int8,
 )  # fmt: skip
 

@@ -11,16 +11,16 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.decode.decoder import SCRATCH_SLOT, Decoder
+from amc_codec.decode.decoder import SCRATCH_SLOT, SPARE_SLOT, Decoder
 from amc_codec.encode.residual import BIT_WORTH, Job, code_flat_intra, code_inter_residual, finer_qp
-from amc_codec.encode.search import NO_MATCH, Search, refine, try_whole
+from amc_codec.encode.search import NO_MATCH, Match, Search, refine, try_whole
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, store
-from amc_codec.jit.scalar import larger, on_stack, signed
-from amc_codec.jit.types import Bytes, ConstInt32s, Int16, Int32s, array_of
+from amc_codec.jit.scalar import larger, signed
+from amc_codec.jit.types import Bytes, Int16, Int32s, array_of
 from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.compare import squared_error
-from amc_codec.pixels.frames import Frames, place_of
+from amc_codec.pixels.frames import Frames, place_of, planes, whole_slot
 from amc_codec.pixels.inter import Source, area_of, predict_chroma, predict_inter, predict_luma
 from amc_codec.repair.stored import (
     ISOLATED,
@@ -41,17 +41,21 @@ from amc_codec.syntax.bits import (
     padded,
     start_reading,
     start_writing,
+    ue_length,
     write_ue,
 )
 from amc_codec.syntax.macroblock import (
+    P_8X8,
     P_16X16,
     WHOLE,
     Grid,
     Macroblock,
+    Partition,
     is_intra,
     macroblock_at,
     new_macroblock,
     no_neighbours,
+    partition,
     reset,
     set_reference,
     set_vector,
@@ -59,10 +63,15 @@ from amc_codec.syntax.macroblock import (
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES, ParameterSets
 from amc_codec.syntax.slice_header import parse_slice
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES, write_macroblock
+from amc_codec.video.picture import Picture
 
 DISTANCES = (1, 2, 3, 5, 8, 16)
 QP_STEPS = 6  # how much finer than the default an alternative is quantised
+TOWARD_SOURCE = 6  # sixteenths of the way from the default reconstruction
 
+_AIM = SPARE_SLOT
+_SPLIT_ABOVE = 300  # a match that costs fewer bits than this is not worth splitting
+_SPLIT_BITS = 8  # the longer mb_type, and four sub_mb_type
 _BIT_PRICE = np.sqrt(BIT_WORTH / 16).round().clip(1).astype(np.int64)  # in units of SAD
 
 Vectors = Annotated[NDArray[np.int16], array_of(Int16, 3)]
@@ -74,8 +83,8 @@ class _Scene(NamedTuple):
     frames: Frames
     grid: Grid
     slot: int
-    slots: ConstInt32s  # by reference index
-    refs: ConstInt32s  # the reference indexes that get alternatives, nearest first
+    slots: Int32s  # by reference index
+    refs: Int32s  # the reference indexes that get alternatives, nearest first
     vertical_range: int
     found: Vectors  # [reference index, address]: the latest result of each search
     scratch: Bytes
@@ -86,22 +95,20 @@ def _found(scene: _Scene, ref: int, address: int) -> tuple[int, int]:
     return scene.found[ref, address, 0], scene.found[ref, address, 1]
 
 
+@inline
+def _new_search(scene: _Scene, mb: Macroblock, part: Partition, x: int, y: int) -> Search:
+    slot, price = signed(mb.ref_slot[0]), _BIT_PRICE[mb.qp]
+    area = area_of(mb, part)
+    return Search(scene.frames, area, _AIM, slot, SCRATCH_SLOT, x, y, price, scene.vertical_range)
+
+
 @helper
-def _search(scene: _Scene, default: Macroblock, address: int, index: int) -> tuple[int, int]:
+def _search_whole(scene: _Scene, mb: Macroblock, default: Macroblock, index: int) -> Match:
     ref, columns = scene.refs[index], scene.grid.shape[1] - 1
+    address = mb.y * columns + mb.x
     # Replacements come in runs, so the left one's vector will most likely be the predictor.
-    x, y = _found(scene, ref, larger(address - (1 if default.x else columns), 0))
-    search = Search(
-        scene.frames,
-        area_of(default, WHOLE),
-        scene.slot,
-        signed(scene.slots[ref]),
-        SCRATCH_SLOT,
-        x,
-        y,
-        _BIT_PRICE[finer_qp(default.qp, QP_STEPS)],
-        scene.vertical_range,
-    )
+    x, y = _found(scene, ref, larger(address - (1 if mb.x else columns), 0))
+    search = _new_search(scene, mb, WHOLE, x, y)
     best = try_whole(search, try_whole(search, NO_MATCH, x, y), 0, 0)
     # Above, and this place in the picture before.
     for other in larger(address - columns, 0), address:
@@ -115,14 +122,32 @@ def _search(scene: _Scene, default: Macroblock, address: int, index: int) -> tup
         span = scene.refs[index - 1] + 1
         x, y = _found(scene, span - 1, address)
         best = try_whole(search, best, x * (ref + 1) // span, y * (ref + 1) // span)
-    best = refine(search, best)
-    return best.x, best.y
+    return refine(search, best)
+
+
+@helper
+def _try_quarters(scene: _Scene, mb: Macroblock, whole: Match) -> None:
+    """Give each 8x8 block its own vector, if that beats `whole`."""
+    price = _BIT_PRICE[mb.qp]
+    if whole.cost < _SPLIT_ABOVE * price:
+        return
+    cost = price * (_SPLIT_BITS + 3 * ue_length(mb.ref[0]))
+    for quarter in range(4):
+        part = partition(P_8X8, quarter)
+        search = _new_search(scene, mb, part, whole.x, whole.y)
+        match = refine(search, try_whole(search, NO_MATCH, whole.x, whole.y))
+        set_vector(mb, part, match.x, match.y)
+        cost += match.cost
+    if cost < whole.cost:
+        mb.kind = P_8X8
+    else:
+        set_vector(mb, WHOLE, whole.x, whole.y)
 
 
 @inline
-def _error_in_scratch(scene: _Scene, mb: Macroblock) -> int:
-    tried, default = place_of(scene.frames, SCRATCH_SLOT, mb), place_of(scene.frames, scene.slot, mb)
-    return error_units(squared_error(scene.frames, tried, default))
+def _error(scene: _Scene, mb: Macroblock, slot: int, other_slot: int) -> int:
+    frames = scene.frames
+    return squared_error(frames, place_of(frames, slot, mb), place_of(frames, other_slot, mb))
 
 
 @helper
@@ -134,7 +159,8 @@ def _append(bits: BitWriter, scene: _Scene, mb: Macroblock) -> None:
     length = bits_written(draft)
     finish_writing(draft)
     write_ue(bits, length)
-    write_ue(bits, _error_in_scratch(scene, mb))
+    mismatch = _error(scene, mb, SCRATCH_SLOT, _AIM) - _error(scene, mb, scene.slot, _AIM)
+    write_ue(bits, error_units(larger(mismatch, 0)))
     start_reading(reader, scene.scratch, 0, length)
     copy_bits(reader, bits)
 
@@ -144,7 +170,7 @@ def _concealment_error(scene: _Scene, mb: Macroblock, x: int, y: int) -> int:
     area, source = area_of(mb, WHOLE), Source(signed(scene.slots[0]), x, y)
     predict_luma(scene.frames, SCRATCH_SLOT, area, source)
     predict_chroma(scene.frames, SCRATCH_SLOT, area, source)
-    return _error_in_scratch(scene, mb)
+    return error_units(_error(scene, mb, SCRATCH_SLOT, scene.slot))
 
 
 @inline
@@ -160,23 +186,24 @@ def _code_macroblock(bits: BitWriter, scene: _Scene, default: Macroblock, addres
     frames, mb = scene.frames, new_macroblock()
     mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
     mb.qp = finer_qp(default.qp, QP_STEPS)
-    job = Job(frames, place_of(frames, SCRATCH_SLOT, mb), place_of(frames, scene.slot, mb))
+    job = Job(frames, place_of(frames, SCRATCH_SLOT, mb), place_of(frames, _AIM, mb))
     for index in range(len(scene.refs)):
         ref = scene.refs[index]
         if nonzero_bits(load(default.ref, 0) != ref) == 0:  # the default's own reference
             scene.found[ref, address, 0] = default.mv_x[5]
             scene.found[ref, address, 1] = default.mv_y[5]
             continue
-        x, y = _search(scene, default, address, index)
-        scene.found[ref, address, 0], scene.found[ref, address, 1] = x, y
         reset(mb, P_16X16)
         set_reference(mb, WHOLE, ref)
-        set_vector(mb, WHOLE, x, y)
         store(mb.ref_slot, 0, scene.slots[ref])
+        whole = _search_whole(scene, mb, default, index)
+        scene.found[ref, address, 0], scene.found[ref, address, 1] = whole.x, whole.y
+        set_vector(mb, WHOLE, whole.x, whole.y)
+        _try_quarters(scene, mb, whole)
         predict_inter(frames, SCRATCH_SLOT, mb)
         code_inter_residual(job, mb)
         _append(bits, scene, mb)
-    code_flat_intra(frames, SCRATCH_SLOT, scene.slot, mb, 0)
+    code_flat_intra(frames, SCRATCH_SLOT, _AIM, mb, 0)
     _append(bits, scene, mb)
 
 
@@ -197,17 +224,35 @@ def _code_picture(scene: _Scene, motion: Motions, offsets: Int32s, output: Bytes
     return finish_writing(bits)
 
 
-def _spaced_references(kept: int) -> ConstInt32s:
+@kernel
+def _blend(frames: Frames, slot: int) -> None:
+    """Turn the source in the aim's slot into the aim."""
+    samples, aim, start = frames.samples, _AIM * frames.slot_size, slot * frames.slot_size
+    for at in range(0, frames.slot_size, 16):
+        default = load(samples, start + at)
+        error = load(samples, aim + at) - default
+        store(samples, aim + at, default + ((TOWARD_SOURCE * error + 8 + (error >> 15)) >> 4))
+
+
+def _spaced_references(kept: int) -> Int32s:
     """The oldest picture kept always counts: early in a group it is the IDR picture."""
     return np.array(sorted({min(distance, kept) - 1 for distance in DISTANCES}), np.int32)
 
 
+def _aim(decoder: Decoder, source: Picture) -> None:
+    frames = decoder.frames
+    whole_slot(frames, _AIM)[:] = whole_slot(frames, decoder.slot)
+    for target, plane in zip(planes(frames, _AIM, decoder.header.sps.crop), source, strict=True):
+        target[:] = plane
+    _blend(frames, decoder.slot)
+
+
 def code_group(
-    parameter_sets: ParameterSets, pictures: Iterable[list[bytes]]
+    parameter_sets: ParameterSets, pictures: Iterable[tuple[list[bytes], Picture]]
 ) -> Iterator[Alternatives | None]:
     """The alternatives of each picture of a group, given as slices. The IDR picture has None."""
     scratch = np.zeros(MAX_MACROBLOCK_BYTES + PADDING, np.uint8)
-    for nals in pictures:
+    for nals, source in pictures:
         slices = [parse_slice(nal, parameter_sets) for nal in nals]
         header, sps = slices[0].header, slices[0].header.sps
         if header.idr:
@@ -222,6 +267,7 @@ def code_group(
         if header.idr:
             yield None
         else:
+            _aim(decoder, source)
             scene = _Scene(
                 decoder.frames,
                 decoder.grid,

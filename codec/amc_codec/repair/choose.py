@@ -21,7 +21,9 @@ from amc_codec.syntax.bits import has_failed, new_reader, skip, start_reading
 from amc_codec.syntax.macroblock import new_macroblock, no_neighbours
 from amc_codec.syntax.parse import read_prediction
 
-LIFETIME = 16  # pictures that an error is expected to stay visible, if left alone
+_LIFETIME = 8  # pictures that an error is expected to stay visible, if left alone
+# Even a perfect match costs something: any difference makes later predictions round differently.
+_DRIFT = 8
 
 _new_motion = on_stack(Motion)
 
@@ -60,7 +62,8 @@ def _choose_one(
         length, mismatch = next_alternative(entry)
         if length == 0:
             return best < error
-        cost = mismatch + larger(length - default_length, 0) * bit_worth // (16 * 64 * LIFETIME)
+        extra_bits = larger(length - default_length, 0)
+        cost = _DRIFT + mismatch + extra_bits * bit_worth // (16 * 64 * _LIFETIME)
         if cost < best:
             start_reading(bits, alternatives.data, entry.position, entry.position + length)
             read_prediction(bits, mb, around, ISOLATED)

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import clip, larger, smaller
-from amc_codec.jit.types import ConstInt32s, Int16, array_of
-from amc_codec.repair.stored import MAX_ERROR, Alternatives, ConstMotions, Motion, open_entry
+from amc_codec.jit.types import Int16, Int32s, array_of
+from amc_codec.repair.stored import MAX_ERROR, Alternatives, Motion, Motions, open_entry
 from amc_codec.syntax.bits import new_reader
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 
@@ -21,8 +21,8 @@ Maps = Annotated[NDArray[np.int16], array_of(Int16, 3)]
 
 CLEAN = -1
 _CELL = 32  # quarter samples
-_TAP_REACH = 2  # how far interpolation smears error beyond a block, in quarter samples
-_LEAST_EXPOSURE = 48  # concealment can go wrong even where nothing moves
+_TAP_REACH = 1  # how far interpolation smears error beyond a block, in quarter samples
+_LEAST_EXPOSURE = 24  # concealment can go wrong even where nothing moves
 _FILTER_LEAK = 4  # what deblocking carries from a concealed block into the next
 
 
@@ -31,7 +31,7 @@ class Damage(NamedTuple):
 
     maps: Maps  # [slot, row, column]
     slot: int
-    references: ConstInt32s  # a slot or CLEAN for each of the 16 reference indexes
+    references: Int32s  # a slot or CLEAN for each of the 16 reference indexes
 
 
 @inline
@@ -73,7 +73,7 @@ def first_cell(damage: Damage, address: int) -> tuple[int, int]:
 
 
 @kernel
-def propagate(damage: Damage, motion: ConstMotions) -> bool:
+def propagate(damage: Damage, motion: Motions) -> bool:
     """Make the map of a picture that arrived whole. False if it is clean."""
     maps, columns = damage.maps, damage.maps.shape[2] >> 1
     worst = 0

@@ -17,7 +17,7 @@ import numpy as np
 from amc_codec.encode.residual import BIT_WORTH, code_flat_intra, finer_qp
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import larger
-from amc_codec.jit.types import ConstBytes, ConstInt32s, Int32s
+from amc_codec.jit.types import ConstBytes, Int32s
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, new_frames, place_of
 from amc_codec.pixels.reconstruct import reconstruct_intra
@@ -58,7 +58,7 @@ class CodedSlice(NamedTuple):
 class _Work(NamedTuple):
     frames: Frames
     grid: Grid
-    scan: ConstInt32s
+    scan: Int32s
     context: SliceContext
 
 
@@ -68,7 +68,9 @@ def _paint_default_intra(work: _Work) -> None:
         mb = macroblock_at(work.grid, address)
         mb.chroma_qp_offset = work.context.chroma_qp_offset
         if is_intra(mb):
-            reconstruct_intra(work.frames, _WANTED, mb, intra_sides(neighbours(work.grid, mb), True))
+            reconstruct_intra(
+                work.frames, _WANTED, mb, intra_sides(neighbours(work.grid, mb), True)
+            )
 
 
 @helper

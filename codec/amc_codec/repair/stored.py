@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import smaller
-from amc_codec.jit.types import ConstBytes, ConstInt32s, Int8, Int16, Record, array_of, fixed_array
+from amc_codec.jit.types import ConstBytes, Int8, Int16, Int32s, Record, array_of, fixed_array
 from amc_codec.syntax.bits import BitReader, read_ue, start_reading
 from amc_codec.syntax.macroblock import Macroblock, SliceContext
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
@@ -40,12 +40,11 @@ class Motion(Record):
 
 
 Motions = Annotated[NDArray[Any], array_of(Motion)]
-ConstMotions = Annotated[NDArray[Any], array_of(Motion, const=True)]
 
 
 class Alternatives(NamedTuple):
-    motion: ConstMotions
-    offsets: ConstInt32s
+    motion: Motions
+    offsets: Int32s
     data: ConstBytes  # with the bit reader's padding
 
 

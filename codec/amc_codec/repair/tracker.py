@@ -48,8 +48,7 @@ class Tracker:
 
     def plan(self, picture: int) -> Choices:
         """Choose the replacements for the next P picture, and take them as sent."""
-        for earlier in range(self._current, picture):
-            self._follow(earlier)
+        self._catch_up(picture)
         self._current = self._reached = picture + 1
         damage = self._damage(picture)
         if damage is None:
@@ -64,8 +63,14 @@ class Tracker:
         return choices
 
     def errors(self, picture: int) -> NDArray[np.int16] | None:
-        """The map of one of the last pictures, or None where it is clean."""
+        """The map of the picture sent last, or None where it is clean."""
+        self._catch_up(picture + 1)
         return self._maps[picture % _KEPT_MAPS] if picture in self._damaged else None
+
+    def _catch_up(self, end: int) -> None:
+        for picture in range(self._current, end):
+            self._follow(picture)
+        self._current = self._reached = end
 
     def _damage(self, picture: int, *, even_if_clean: bool = False) -> Damage | None:
         earlier = range(picture - 1, picture - 1 - MAX_REFERENCES, -1)

@@ -2,7 +2,7 @@
 
 from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.types import ConstBytes, ConstInt32s
+from amc_codec.jit.types import ConstBytes, Int32s
 from amc_codec.syntax.bits import (
     BitReader,
     fail,
@@ -29,10 +29,10 @@ from amc_codec.syntax.macroblock import (
     P_SKIP,
     PARTITION_COUNT,
     PCM_SAMPLES,
+    WHOLE,
     Grid,
     Macroblock,
     Neighbours,
-    WHOLE,
     SliceContext,
     macroblock_at,
     neighbours,
@@ -154,7 +154,7 @@ def _infer_skipped(mb: Macroblock, around: Neighbours, qp: int) -> None:
 
 @inline
 def _read_macroblocks(
-    bits: BitReader, grid: Grid, scan: ConstInt32s, context: SliceContext
+    bits: BitReader, grid: Grid, scan: Int32s, context: SliceContext
 ) -> tuple[int, bool]:
     """How many macroblocks were claimed, and whether they used up the data exactly."""
     qp = context.qp
@@ -183,7 +183,7 @@ def _read_macroblocks(
 
 @kernel
 def _read_slice_data(
-    data: ConstBytes, start: int, end: int, grid: Grid, scan: ConstInt32s, context: SliceContext
+    data: ConstBytes, start: int, end: int, grid: Grid, scan: Int32s, context: SliceContext
 ) -> int:
     bits = new_reader()
     start_reading(bits, data, start, end)
@@ -195,7 +195,7 @@ def _read_slice_data(
     return -count
 
 
-def read_slice_data(coded: Slice, grid: Grid, context: SliceContext) -> ConstInt32s:
+def read_slice_data(coded: Slice, grid: Grid, context: SliceContext) -> Int32s:
     """Fill the slice's macroblocks, which no other slice may hold, and give their addresses.
 
     After an error the grid holds nothing of the slice.

@@ -12,10 +12,10 @@ from amc_codec.syntax.macroblock import (
     I_4X4,
     I_16X16,
     UNAVAILABLE,
+    WHOLE,
     Macroblock,
     Neighbours,
     Partition,
-    WHOLE,
     first_block,
     is_intra,
 )
@@ -123,7 +123,9 @@ def _block_sides(sides: int, block: int) -> int:
 
 
 # The usable sides of each 4x4 block, by those of its macroblock.
-BLOCK_SIDES = np.array([[_block_sides(s, block) for block in range(16)] for s in range(16)], np.int8)
+BLOCK_SIDES = np.array(
+    [[_block_sides(s, block) for block in range(16)] for s in range(16)], np.int8
+)
 
 
 @helper
@@ -162,6 +164,8 @@ def predict_total(mb: Macroblock, around: Neighbours, block: int) -> int:
     side = 4 if block < CHROMA else 2
     left, left_block = (mb, block - 1) if block & (side - 1) else (around.left, block + side - 1)
     row_mask = side * (side - 1)
-    above, above_block = (mb, block - side) if block & row_mask else (around.above, block + row_mask)
+    above, above_block = (
+        (mb, block - side) if block & row_mask else (around.above, block + row_mask)
+    )
     total: int = left.totals[left_block] + above.totals[above_block]
     return total if left.kind == ABSENT or above.kind == ABSENT else (total + 1) >> 1

@@ -91,7 +91,7 @@ def _evolving_map(groups: SliceGroups, columns: int, rows: int, cycle: int) -> N
         return np.isin(np.arange(size), list(box), invert=True).astype(np.int64)
     y, x = np.divmod(np.arange(size), columns)
     order = y * columns + x if groups.map_type == MapType.RASTER else x * rows + y
-    return (order < size - grown if groups.reversed else order >= grown).astype(np.int64)
+    return np.asarray(order < size - grown if groups.reversed else order >= grown, np.int64)
 
 
 def _group_map(groups: SliceGroups, columns: int, rows: int, cycle: int) -> NDArray[np.int64]:

@@ -7,7 +7,7 @@ and CAVLC contexts. P_SKIP is taken as a wish, granted where the inferred vector
 import numpy as np
 
 from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.types import Bytes, ConstInt32s
+from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.syntax.bits import (
     PADDING,
     BitWriter,
@@ -134,7 +134,7 @@ def _can_skip(mb: Macroblock, around: Neighbours) -> bool:
 
 @kernel
 def _write_slice_data(
-    output: Bytes, start: int, grid: Grid, scan: ConstInt32s, context: SliceContext
+    output: Bytes, start: int, grid: Grid, scan: Int32s, context: SliceContext
 ) -> int:
     bits = new_writer()
     start_writing(bits, output, start)
@@ -157,7 +157,7 @@ def _write_slice_data(
     return finish_writing(bits)
 
 
-def write_slice(header: SliceHeader, grid: Grid, scan: ConstInt32s, slice_id: int) -> bytes:
+def write_slice(header: SliceHeader, grid: Grid, scan: Int32s, slice_id: int) -> bytes:
     """The NAL unit of the macroblocks at `scan`, which become slice `slice_id` of the grid."""
     fields = write_header(header)
     head = fields.to_bytes()

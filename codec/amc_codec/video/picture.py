@@ -37,7 +37,9 @@ class Picture(NamedTuple):
         """Views of a frame in yuv420p."""
         return cls(
             *(
-                np.ndarray((plane.height, plane.width), np.uint8, plane, 0, (plane.line_size, 1))
+                np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)[
+                    :, : plane.width
+                ]
                 for plane in frame.planes
             )
         )

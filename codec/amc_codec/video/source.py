@@ -5,10 +5,10 @@ import itertools
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 import av
+from av.format import Flags
 from av.video.reformatter import VideoReformatter
 
 from amc_codec.errors import VideoError
@@ -17,6 +17,15 @@ from amc_codec.video.picture import Picture
 _USUAL_RATE = Fraction(25)
 # libavformat would draw text files as pictures.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
+_VIDEO_SUFFIXES = {
+    ".264", ".3gp", ".avi", ".flv", ".gif", ".h264", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4",
+    ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv", ".y4m",
+}  # fmt: skip
+
+
+def videos_in(folder: Path) -> list[Path]:
+    files = (path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    return sorted(path for path in files if path.suffix.lower() in _VIDEO_SUFFIXES)
 
 
 class VideoSource:
@@ -43,7 +52,7 @@ class VideoSource:
             self._cleanup = cleanup.pop_all()
         # 4:2:0 needs even sides.
         self.size = size or (max(self._first.width & ~1, 2), max(self._first.height & ~1, 2))
-        self._timed = not self._container.format.flags & av.format.Flags.no_timestamps.value
+        self._timed = Flags.no_timestamps not in Flags(self._container.format.flags)
         self.rate = rate or self._own_rate()
 
     def _open(self, cleanup: contextlib.ExitStack) -> av.container.InputContainer:
@@ -74,7 +83,7 @@ class VideoSource:
             raise VideoError(f"{self._path}: cannot decode the video ({error.strerror})") from error
 
     def _at_constant_rate(self, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
-        """Each output instant shows the last frame that starts before the middle of its interval."""
+        """Each interval shows the last frame that starts before its middle."""
         held, shown = next(frames), 0
         start, end = held.time, 0.0
         for frame in frames:
@@ -83,8 +92,8 @@ class VideoSource:
                 yield held
                 shown += 1
             held = frame
-        length = held.duration * held.time_base if held.duration else 1 / self._own_rate()
-        for _ in range(shown, max(round(end + length * self.rate), 1)):
+        length = held.duration * (held.time_base or 0) or 1 / self._own_rate()
+        for _ in range(shown, max(round(end + float(length * self.rate)), 1)):
             yield held
 
     def __iter__(self) -> Iterator[Picture]:
@@ -94,10 +103,15 @@ class VideoSource:
             frames = self._at_constant_rate(frames)
         scaler = VideoReformatter()
         for frame in itertools.islice(frames, self._limit):
-            yield Picture.of_frame(scaler.reformat(frame, *self.size, "yuv420p", interpolation="LANCZOS"))
+            yield Picture.of_frame(
+                scaler.reformat(frame, *self.size, "yuv420p", interpolation="LANCZOS")
+            )
+
+    def close(self) -> None:
+        self._cleanup.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
-        self._cleanup.close()
+    def __exit__(self, *_: object) -> None:
+        self.close()

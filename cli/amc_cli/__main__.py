@@ -1,0 +1,3 @@
+from amc_cli.main import main
+
+main()

@@ -1,0 +1,219 @@
+"""Commands that run on the network: serve, netem and play."""
+
+import asyncio
+import contextlib
+import signal
+import sys
+import time
+from collections.abc import AsyncIterator, Callable
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from amc_cli import console, units
+from amc_cli.config import Config
+from amc_cli.flags import (
+    Json,
+    Token,
+    access_flags,
+    link_flags,
+    link_settings,
+    usage_errors,
+    viewer_flags,
+    with_flags,
+)
+from amc_cli.titles import PIPE, refuse_json_in_pipe
+from amc_client.options import Viewer
+from amc_wire.udp import show_address
+
+if TYPE_CHECKING:
+    from amc_client.report import Report
+    from amc_wire.access import Access
+
+
+class LogLevel(StrEnum):
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+Seconds = Annotated[
+    float | None, typer.Option(min=0.001, metavar="N", help="Stop after N seconds.")
+]
+
+
+def _address(meaning: str) -> Any:
+    return typer.Option(parser=units.address, metavar="HOST:PORT", help=meaning)
+
+
+def port_option(meaning: str) -> Any:
+    return typer.Option(min=0, max=65535, metavar="N", help=f"{meaning} 0 picks a free one.")
+
+
+def on_signal(stop: Callable[[], None]) -> None:
+    """The first Ctrl-C or SIGTERM asks for an orderly end. A second one is not waited on."""
+    loop, numbers = asyncio.get_running_loop(), (signal.SIGINT, signal.SIGTERM)
+
+    def handle() -> None:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        stop()
+
+    for number in numbers:
+        loop.add_signal_handler(number, handle)
+
+
+@contextlib.asynccontextmanager
+async def _preparing(videos: Path | None, folder: Path) -> AsyncIterator[None]:
+    """In a process of its own, so that streaming never waits for it."""
+    if videos is None:
+        yield
+        return
+    command = "-m", "amc_cli", "prepare", "--update", f"--output={folder}", "--", str(videos)
+    process = await asyncio.create_subprocess_exec(sys.executable, *command, stdout=sys.stderr)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.terminate()
+        await process.wait()
+
+
+@with_flags(access=access_flags)
+def serve(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", envvar="AMC_FOLDER", help="The titles.")],
+    access: "Access",
+    host: Annotated[str, typer.Option(metavar="HOST", help="The address to bind.")] = "127.0.0.1",
+    port: Annotated[int, port_option("HTTP: the API and the dashboard.")] = 8080,
+    media_port: Annotated[int, port_option("UDP: media and feedback.")] = 5004,
+    srtp: Annotated[bool, typer.Option(help="Encrypt media. Turn off for packet captures.")] = True,
+    max_sessions: Annotated[int, typer.Option(min=1, metavar="N", help="Refuse more.")] = 500,
+    proxy_control: Annotated[
+        str | None, typer.Option(metavar="URL", help="A proxy for the dashboard to steer.")
+    ] = None,
+    videos: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Prepare new videos from here at start-up.")
+    ] = None,
+    log_level: Annotated[LogLevel, typer.Option(help="The least to log.")] = LogLevel.INFO,
+    config: Config = None,
+) -> None:
+    """Stream the titles in a folder, with an API and a dashboard."""
+    from amc_server.run import ServerSettings, running
+
+    with usage_errors():
+        access.check_binding(host)
+    if videos:
+        videos.stat()
+        folder.mkdir(parents=True, exist_ok=True)
+    settings = ServerSettings(
+        folder, host, port, media_port, access, srtp, max_sessions, proxy_control
+    )
+    console.start_logging(log_level)
+
+    async def run() -> None:
+        stopping = asyncio.Event()
+        async with running(settings, console.load_kernels) as server, _preparing(videos, folder):
+            on_signal(stopping.set)
+            media = show_address(server.media_address)
+            console.say(f"Serving {folder} at {server.url} with media on UDP {media}")
+            await stopping.wait()
+
+    asyncio.run(run())
+
+
+@with_flags(link=link_flags, access=access_flags)
+def netem(
+    listen: Annotated[Any, _address("Where clients send.")],
+    to: Annotated[Any, _address("The server's media port.")],
+    link: dict[str, Any],
+    access: "Access",
+    same_losses: Annotated[
+        bool, typer.Option("--same-losses", help="Give all flows the same losses, to compare them.")
+    ] = False,
+    control: Annotated[Any, _address("Serve settings and counters over HTTP.")] = None,
+    as_json: Json = False,
+    config: Config = None,
+) -> None:
+    """Relay UDP through a lossy link. Prints its counters when stopped."""
+    from amc_netem.run import relaying
+
+    settings = link_settings(link)
+    if control:
+        with usage_errors():
+            access.check_binding(control[0])
+    console.start_logging("info")
+
+    async def run() -> dict[str, int]:
+        stopping = asyncio.Event()
+        relay = relaying(
+            listen, to, settings, same_losses=same_losses, control=control, access=access
+        )
+        async with relay as (proxy, url):
+            on_signal(stopping.set)
+            route = f"UDP {show_address(proxy.address)} to {show_address(to)}"
+            console.say(f"Relaying {route}" + (f" with control at {url}" if url else ""))
+            await stopping.wait()
+        return asdict(proxy.counters)
+
+    counters = asyncio.run(run())
+    if as_json:
+        console.print_json(counters)
+    else:
+        labels = (name.replace("_", " ").capitalize() for name in counters)
+        console.print_table(
+            [[label, f"{n:,}"] for label, n in zip(labels, counters.values(), strict=True)]
+        )
+
+
+def _heartbeat(path: Path | None) -> Callable[[], None]:
+    last = 0.0
+
+    def beat() -> None:
+        nonlocal last
+        if path and time.monotonic() > last + 1:
+            last = time.monotonic()
+            path.touch()
+
+    return beat
+
+
+@with_flags(viewer=viewer_flags)
+def play(
+    url: Annotated[str, typer.Argument(metavar="URL", help="http://HOST:PORT/titles/NAME")],
+    viewer: Viewer,
+    via: Annotated[Any, _address("Send the media through this proxy.")] = None,
+    token: Token = None,
+    ca_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Trust this certificate for HTTPS.")
+    ] = None,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="Play for ever, and reconnect after a failure.")
+    ] = False,
+    seconds: Seconds = None,
+    monitor: Annotated[
+        bool, typer.Option("--monitor", help="Show this viewer's pictures on the dashboard.")
+    ] = False,
+    heartbeat: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Touch this file while pictures are shown.")
+    ] = None,
+    as_json: Json = False,
+    config: Config = None,
+) -> None:
+    """Play a title from a server, into a file or a pipe."""
+    from amc_client.play import Playback, Player
+
+    refuse_json_in_pipe(viewer.output, as_json)
+    playback = Playback(url, via, token, ca_file, loop, seconds, monitor)
+    with usage_errors():
+        player = Player(playback, viewer, _heartbeat(heartbeat))
+    console.start_logging("info")
+
+    async def run() -> "Report":
+        await player.get_ready(console.load_kernels)
+        on_signal(player.stop)
+        return await player.run()
+
+    console.print_report(asyncio.run(run()), as_json=as_json, beside_pipe=viewer.output == PIPE)

@@ -1,0 +1,207 @@
+"""Commands that work on files: prepare, info, export and decode."""
+
+import contextlib
+import itertools
+import sys
+from enum import StrEnum
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from amc_cli import console, units
+from amc_cli.flags import Json, refuse_overwriting, usage_errors, with_flags
+
+if TYPE_CHECKING:
+    from amc_codec.encode.x264 import Encoding
+
+TitleFile = Annotated[Path, typer.Argument(metavar="TITLE.amc")]
+PIPE = Path("-")
+
+
+class Encoder(StrEnum):
+    X264 = "x264"
+
+
+def _output(metavar: str, meaning: str) -> Any:
+    return typer.Option("--output", "-o", metavar=metavar, help=meaning)
+
+
+def _number(meaning: str) -> Any:
+    return typer.Option(metavar="N", help=meaning)
+
+
+def refuse_json_in_pipe(output: Path | None, as_json: bool) -> None:
+    if as_json and output == PIPE:
+        raise typer.BadParameter("--json and -o - both need standard output")
+
+
+def _encoding_flags(
+    qp: Annotated[int | None, _number("A fixed quantiser.  [default: 28]")] = None,
+    crf: Annotated[float | None, _number("Constant quality, on x264's scale.")] = None,
+    bitrate: Annotated[
+        float | None, typer.Option(parser=units.bit_rate, metavar="BITS", help="Such as 1.5M.")
+    ] = None,
+    gop: Annotated[int, _number("Pictures from one key picture to the next.")] = 60,
+    refs: Annotated[int, _number("Pictures that the default stream refers to.")] = 3,
+    buffer: Annotated[
+        int | None,
+        _number("Pictures that the receiver keeps for alternatives.  [default: up to 16]"),
+    ] = None,
+    slices: Annotated[int | None, _number("Slices in each picture.")] = None,
+    slice_bytes: Annotated[int | None, _number("The largest slice.  [default: 1100]")] = None,
+) -> "Encoding":
+    from amc_codec.encode.x264 import Encoding
+
+    with usage_errors():
+        bits = None if bitrate is None else round(bitrate)
+        return Encoding(qp, crf, bits, gop, refs, buffer, slices, slice_bytes)
+
+
+def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:
+    """Each title to write, with its video."""
+    from amc_codec.video.source import videos_in
+
+    videos = [video for path in inputs for video in (videos_in(path) if path.is_dir() else [path])]
+    if not videos:
+        raise ValueError(f"{inputs[0]}: the folder holds no videos")
+    if output.suffix.lower() == ".amc" and not output.is_dir():
+        if len(videos) > 1:
+            raise typer.BadParameter("several videos need a folder as their output")
+        plan = {output: videos[0]}
+    elif output.exists() and not output.is_dir():
+        raise typer.BadParameter(f"{output} is neither a folder nor a name that ends in .amc")
+    else:
+        plan = {}
+        for video in videos:
+            if (other := plan.setdefault(output / f"{video.stem}.amc", video)) != video:
+                raise typer.BadParameter(f"{other} and {video} would both become {video.stem}.amc")
+    refuse_overwriting([*videos], [*plan])
+    return plan
+
+
+def _summary_rows(summary: dict[str, Any]) -> list[list[str]]:
+    frames, default = summary["frames"], summary["default_bytes"]
+    return [
+        ["Title", summary["name"]],
+        ["Size", f"{summary['width']}x{summary['height']}"],
+        [
+            "Length",
+            f"{frames} pictures at {summary['fps']:.4g} a second, {summary['duration']:.1f} s",
+        ],
+        ["Key pictures", str(summary["key_frames"])],
+        ["Slices", f"{summary['slices'] / frames:.1f} a picture"],
+        ["Receiver's buffer", f"{summary['buffer']} pictures"],
+        ["Default stream", f"{default:,} bytes, {summary['bitrate'] / 1000:,.0f} kbit/s"],
+        [
+            "File",
+            f"{summary['file_bytes']:,} bytes, {summary['file_bytes'] / default:.1f} times that",
+        ],
+    ]
+
+
+@with_flags(encoding=_encoding_flags)
+def prepare(
+    videos: Annotated[list[Path], typer.Argument(metavar="VIDEO...", help="Files, or folders.")],
+    output: Annotated[Path, _output("TITLE.amc|DIR", "The title, or a folder for titles.")],
+    encoding: "Encoding",
+    frames: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Only the first N.")
+    ] = None,
+    size: Annotated[
+        Any, typer.Option(parser=units.picture_size, metavar="WxH", help="Scale.")
+    ] = None,
+    fps: Annotated[
+        Fraction | None,
+        typer.Option(parser=units.frame_rate, metavar="N", help="Convert to this frame rate."),
+    ] = None,
+    encoder: Annotated[Encoder, typer.Option(help="What codes the default stream.")] = Encoder.X264,
+    update: Annotated[
+        bool, typer.Option("--update", help="Skip videos whose title is newer than they are.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Code videos, with their alternative macroblocks, into titles."""
+    from amc_codec.video.source import VideoSource
+    from amc_server.title.prepare import prepare as prepare_title
+
+    plan, summaries, failed = _plan(videos, output), [], False
+    for path, video in plan.items():
+        try:
+            if update and path.exists() and path.stat().st_mtime >= video.stat().st_mtime:
+                continue
+            VideoSource(video).close()  # a bad file should not have to wait for the compiler
+            path.parent.mkdir(parents=True, exist_ok=True)
+            console.load_kernels()
+            with console.progress(f"Preparing {video.name}", "pictures") as progress:
+                title = prepare_title(
+                    video, path, encoding, size=size, fps=fps, frames=frames, progress=progress
+                )
+        except (OSError, ValueError) as error:
+            console.complain(error)
+            failed = True
+            continue
+        summaries.append({**title.summary, "path": str(path)})
+        if not as_json:
+            console.print_table(_summary_rows(title.summary))
+    if as_json and (summaries or not failed):
+        console.print_json(
+            {**(summaries[0] if len(summaries) == len(plan) == 1 else {}), "titles": summaries}
+        )
+    if failed:
+        raise typer.Exit(1)
+
+
+def info(title: TitleFile, as_json: Json = False) -> None:
+    """Describe a title."""
+    from amc_server.title.reader import Title
+
+    summary = Title(title).summary
+    if as_json:
+        console.print_json(summary)
+    else:
+        console.print_table(_summary_rows(summary))
+
+
+def export(
+    title: TitleFile,
+    output: Annotated[Path, _output("FILE.264", "The file to write, or - for a pipe.")],
+    as_json: Json = False,
+) -> None:
+    """Write a title's default stream in Annex B form."""
+    from amc_server.title.reader import Title
+
+    refuse_overwriting([title], [output])
+    refuse_json_in_pipe(output, as_json)
+    opened = Title(title)
+    with contextlib.nullcontext(sys.stdout.buffer) if output == PIPE else output.open("wb") as file:
+        size = sum(map(file.write, opened.access_units()))
+    if as_json:
+        console.print_json({"frames": opened.frames, "bytes": size})
+
+
+def decode(
+    stream: Annotated[Path, typer.Argument(metavar="FILE.264")],
+    output: Annotated[Path, _output("FILE", "A .yuv or .y4m file, or - for Y4M in a pipe.")],
+    as_json: Json = False,
+) -> None:
+    """Decode an H.264 Baseline stream with amcstream's own decoder."""
+    from amc_codec.decode.stream import decode_file
+    from amc_codec.video.sink import RAW_SUFFIXES, RawSink, check_suffix
+
+    with usage_errors():
+        check_suffix(output, RAW_SUFFIXES)
+    refuse_overwriting([stream], [output])
+    refuse_json_in_pipe(output, as_json)
+    pictures = decode_file(stream, console.load_kernels)
+    first, count = next(pictures), 0
+    with contextlib.closing(RawSink(output, first.frame_rate or Fraction(25))) as sink:
+        for decoded in itertools.chain([first], pictures):
+            sink.write(decoded.picture)
+            count += 1
+    width, height = first.picture.size
+    if as_json:
+        console.print_json({"frames": count, "width": width, "height": height})
+    else:
+        console.say(f"Decoded {count} pictures of {width}x{height}.")

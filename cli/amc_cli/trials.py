@@ -1,0 +1,153 @@
+"""Commands that run the whole system at once, demo and simulate, and two that set the stage."""
+
+import asyncio
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from amc_cli import console, units
+from amc_cli.flags import (
+    Json,
+    link_flags,
+    link_settings,
+    refuse_overwriting,
+    viewer_flags,
+    with_flags,
+)
+from amc_cli.streaming import Seconds, on_signal, port_option
+from amc_cli.titles import PIPE, TitleFile, refuse_json_in_pipe
+from amc_client.options import Viewer
+from amc_netem.settings import LinkSettings
+
+if TYPE_CHECKING:
+    from amc_client.report import Report
+
+# The round trip is longer than the viewers' 100 ms buffer, so a resend would always come too late.
+_DEMO_DELAY = {"delay": 0.06}
+_DEMO_LOSS = {"loss": 0.05, "burst": 3.0}
+
+
+def _describe(link: LinkSettings) -> str:
+    loss = "loss by a trace" if link.loss_trace else f"{100 * link.loss:g}% loss"
+    bursts = f" in bursts of {link.burst:g}" if link.burst else ""
+    return f"{loss}{bursts}, {2000 * link.delay:g} ms round trip"
+
+
+@with_flags(link=link_flags)
+def demo(
+    link: dict[str, Any],
+    video: Annotated[
+        Path | None, typer.Argument(metavar="[VIDEO]", help="Else a generated clip.")
+    ] = None,
+    seconds: Seconds = None,
+    port: Annotated[int, port_option("The dashboard's port.")] = 8080,
+    as_json: Json = False,
+) -> None:
+    """Show repair beside no repair, on a link with 5% loss in bursts of 3 and 60ms delay."""
+    from amc_codec.video.source import VideoSource
+    from amc_lab import demo as lab
+    from amc_lab.sample import write_sample
+    from amc_server.title.prepare import prepare
+    from amc_wire import udp
+
+    settings = link_settings(_DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link)
+    if video:  # fail before the long steps, not after them
+        VideoSource(video).close()
+    udp.check_free(("127.0.0.1", port))
+    console.load_kernels()
+    with tempfile.TemporaryDirectory(prefix="amc-demo-") as folder:
+        source = video or Path(folder, "balloons.mp4")
+        if video is None:
+            console.say("Generating a clip.")
+            write_sample(source)
+        with console.progress(f"Preparing {source.name}", "pictures") as progress:
+            path = Path(folder, f"{source.stem}.amc")
+            title = prepare(source, path, lab.ENCODING, frames=lab.MAX_FRAMES, progress=progress)
+
+        async def run() -> "dict[str, Report]":
+            async with lab.demo(title, source, settings, port, seconds) as running:
+                on_signal(running.stop)
+                console.say(f"Dashboard: {running.url}")
+                until = f"for {seconds:g} s" if seconds else "until Ctrl-C"
+                console.say(f"Streaming to two viewers {until}: {_describe(settings)}.")
+                return await running.run()
+
+        console.start_logging("warning")
+        reports = asyncio.run(run())
+    if as_json:
+        console.print_json({mode: asdict(report) for mode, report in reports.items()})
+    else:
+        console.print_table([["Repair", *reports], *console.report_rows(*reports.values())])
+
+
+@with_flags(link=link_flags, viewer=viewer_flags)
+def simulate(
+    title: TitleFile,
+    link: dict[str, Any],
+    viewer: Viewer,
+    feedback_delay: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=100,
+            metavar="PICTURES",
+            help="Set the delay so that a loss is known that much later.",
+        ),
+    ] = None,
+    drop: Annotated[
+        Any,
+        typer.Option(
+            parser=units.slice_list, metavar="PICTURE:SLICE,...", help="Lose these; from 0."
+        ),
+    ] = None,
+    runs: Annotated[int, typer.Option(min=1, metavar="N", help="Report the means of N runs.")] = 1,
+    save_sent: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="What the server sent.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run server, link and viewer on a virtual clock."""
+    from amc_lab.simulate import simulate as run
+    from amc_server.title.reader import Title
+
+    if feedback_delay and "delay" in link:
+        raise typer.BadParameter("give either --feedback-delay or --delay")
+    refuse_json_in_pipe(viewer.output, as_json)
+    refuse_overwriting([title, viewer.reference], [viewer.output, viewer.save_stream, save_sent])
+    settings, opened = link_settings(link), Title(title)
+    console.load_kernels()
+    with console.progress("Simulating", "runs") as progress:
+        report = run(
+            opened,
+            settings,
+            viewer,
+            feedback_delay=feedback_delay,
+            drop=drop or (),
+            runs=runs,
+            save_sent=save_sent,
+            progress=progress if runs > 1 else lambda _done, _runs: None,
+        )
+    console.print_report(report, as_json=as_json, beside_pipe=viewer.output == PIPE)
+
+
+def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:
+    """Write the demo's generated clip."""
+    from amc_lab.sample import write_sample
+
+    if output.suffix.lower() != ".mp4":
+        raise typer.BadParameter("the name must end in .mp4")
+    write_sample(output)
+
+
+def compile_kernels() -> None:
+    """Compile and cache the codec now, as when building an image."""
+    import amc_lab.demo  # noqa: F401  (it imports every kernel)
+    from amc_codec.jit.cache import cache_folder
+
+    if cache_folder() is None:
+        raise OSError("no cache can be written: set AMC_CACHE_DIR to a writable folder")
+    console.load_kernels()
+    console.say(f"The kernels are cached in {cache_folder()}")

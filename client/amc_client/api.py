@@ -1,0 +1,95 @@
+"""The server's HTTP API, as a viewer uses it."""
+
+import ssl
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import httpx
+from pydantic import ValidationError
+
+from amc_wire.messages import Description, SessionRequest, SessionStats
+
+_TITLES, _SESSIONS = "/titles/", "/api/sessions"
+
+
+class ServerError(ConnectionError):
+    """The server cannot be reached, or said no."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+    @property
+    def may_pass(self) -> bool:
+        """Whether trying again later could help."""
+        return self.status not in (401, 403, 422)
+
+
+def split_title_url(url: str) -> tuple[str, str]:
+    """The server's base URL, and the title's name, which may be percent-encoded or not."""
+    base, found, name = url.partition(_TITLES)
+    try:
+        parts = urlsplit(base)
+        if found and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return base, unquote(name)
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{url!r} is not the address of a title: expected http://HOST:PORT/titles/NAME"
+    )
+
+
+class ServerApi:
+    def __init__(self, base: str, token: str | None, ca_file: Path | None) -> None:
+        self.base, self.host = base, urlsplit(base).hostname or ""
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        # Loading the system's certificates takes a while, and plain HTTP has no use for them.
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        if base.startswith("https"):
+            try:
+                context = ssl.create_default_context(cafile=ca_file)
+            except OSError as error:
+                raise OSError(f"cannot use the certificate {ca_file}: {error}") from error
+        self._client = httpx.AsyncClient(
+            headers=headers, verify=context, timeout=5, trust_env=False
+        )
+
+    async def _request(self, method: str, path: str, **arguments: Any) -> bytes:
+        try:
+            response = await self._client.request(method, self.base + path, **arguments)
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            cause = str(error).replace("All connection attempts failed", "nothing answers there")
+            raise ServerError(
+                f"cannot reach the server at {self.base}: {cause or 'timed out'}"
+            ) from error
+        if response.is_success:
+            return response.content
+        try:
+            detail = response.json()["detail"]
+        except (ValueError, LookupError, TypeError):
+            detail = response.reason_phrase
+        status = response.status_code
+        raise ServerError(f"the server answered {status}: {detail}", status)
+
+    async def check_health(self) -> None:
+        await self._request("GET", "/healthz")
+
+    async def open(self, request: SessionRequest) -> Description:
+        answer = await self._request("POST", _SESSIONS, json=request.model_dump())
+        try:
+            return Description.model_validate_json(answer)
+        except ValidationError as error:
+            raise ServerError(f"{self.base} is not an amcstream server") from error
+
+    async def end(self, session_id: str) -> SessionStats:
+        return SessionStats.model_validate_json(
+            await self._request("DELETE", f"{_SESSIONS}/{session_id}")
+        )
+
+    async def send_preview(self, session_id: str, jpeg: bytes, psnr: float | None) -> None:
+        query = {} if psnr is None else {"psnr": f"{psnr:.2f}"}
+        await self._request("PUT", f"{_SESSIONS}/{session_id}/preview", content=jpeg, params=query)
+
+    async def aclose(self) -> None:
+        await self._client.aclose()

@@ -1,0 +1,123 @@
+"""Deciding which packets are missing, and keeping the account of them.
+
+A gap in the sequence numbers shows a loss, once reordering has had its time. The last packets of a
+picture leave no gap until the next picture, so they are missed by the clock instead. A packet that
+comes after its picture was shown stays missing: the account says what was decoded without.
+
+A false alarm makes the server send repairs for nothing. So until the link has really lost a packet
+the detector waits long, and after that only as long as late packets have lately taken.
+"""
+
+import math
+from itertools import groupby
+
+from amc_wire.rtcp import Account
+
+_WARY_WAIT = 0.1  # seconds
+_LEAST_WAIT = 0.002
+_HALF_LIFE = 5.0  # of the memory of a late packet
+_ACCOUNT_SECONDS, _ACCOUNT_RUNS = 2.0, 100
+MAX_GAP = 20_000  # a packet further ahead than this is not believed
+
+
+class _Lateness:
+    """The worst delay seen lately."""
+
+    def __init__(self) -> None:
+        self._worst = self._seen_at = 0.0
+
+    def note(self, seconds: float, now: float) -> None:
+        faded = self._worst * 0.5 ** (max(now - self._seen_at, 0) / _HALF_LIFE)
+        self._worst, self._seen_at = max(faded, seconds), now
+
+    @property
+    def wait(self) -> float:
+        return _LEAST_WAIT + 1.25 * self._worst
+
+
+class LossDetector:
+    def __init__(self, first_sequence: int, latency: float, *, wary: bool) -> None:
+        self.unseen = self._since = first_sequence
+        self.received = 0
+        self.awaited_tick = 0  # the first whose last packet has neither come nor been given up
+        self._longest_wait = max(latency, _LEAST_WAIT)
+        self._wary = wary
+        self._gaps: dict[int, float] = {}  # sequence number: when the gap was seen
+        self._missing: dict[int, float] = {}
+        self._came_late: set[int] = set()
+        self._overdue = self._accounts = 0
+        self._last_arrival = -math.inf
+        self._reordering, self._slowness = _Lateness(), _Lateness()
+        self._nacks: list[int] = []
+        self.has_news = False
+
+    def arrive(self, sequence: int, tick: int, marker: bool, due: float, now: float) -> bool:
+        """Note a packet that should have come at `due`. False if it is a duplicate."""
+        if sequence >= self.unseen:
+            self._slowness.note(now - max(due, self._last_arrival), now)
+            self._reordering.note(0, now)
+            was_overdue, self._overdue = self._overdue, 0
+            self.has_news |= was_overdue > tick  # it had been given up for lost
+            for skipped in range(self.unseen, sequence):
+                self._gaps[skipped] = now
+                if was_overdue:  # no second wait
+                    self._declare(skipped)
+            self.unseen, self._last_arrival = sequence + 1, now
+            self.awaited_tick = tick + marker
+        elif sequence in self._gaps:
+            self._reordering.note(now - self._gaps.pop(sequence), now)
+        elif sequence in self._missing and sequence not in self._came_late:
+            self._reordering.note(now - self._missing.pop(sequence), now)
+            self.has_news = True
+        else:
+            return False
+        self.received += 1
+        return True
+
+    def discard(self, sequence: int, now: float) -> None:
+        """The packet that just arrived is of no use any more."""
+        self._missing[sequence] = now
+        self._came_late.add(sequence)
+        self.has_news = True
+
+    def _wait(self, lateness: _Lateness) -> float:
+        return min(max(lateness.wait, _WARY_WAIT if self._wary else 0), self._longest_wait)
+
+    def gap_deadline(self) -> float:
+        return next(iter(self._gaps.values()), math.inf) + self._wait(self._reordering)
+
+    def tail_deadline(self, due: float) -> float:
+        """When to give up on `awaited_tick`, whose packets should come at `due`."""
+        return max(due, self._last_arrival) + self._wait(self._slowness)
+
+    def give_up_gaps(self, now: float) -> None:
+        while now >= self.gap_deadline():
+            self._declare(next(iter(self._gaps)))
+
+    def give_up_tail(self) -> None:
+        self.awaited_tick += 1
+        self._overdue, self.has_news = self.awaited_tick, True
+        self._nacks.append(self.unseen)
+
+    def _declare(self, sequence: int) -> None:
+        self._missing[sequence] = self._gaps.pop(sequence)
+        self._nacks.append(sequence)
+        self.has_news, self._wary = True, False
+
+    def report(self, now: float) -> tuple[list[int], Account]:
+        """The packets to NACK since the last report, and the whole account."""
+        numbered = groupby(enumerate(sorted(self._missing)), lambda pair: pair[1] - pair[0])
+        runs = [[sequence for _, sequence in run] for _, run in numbered]
+        while runs and (
+            len(runs) > _ACCOUNT_RUNS or self._missing[runs[0][-1]] < now - _ACCOUNT_SECONDS
+        ):
+            self._since = max(self._since, runs[0][-1] + 1)
+            for sequence in runs.pop(0):
+                del self._missing[sequence]
+                self._came_late.discard(sequence)
+        self._accounts += 1
+        settled = next(iter(self._gaps), self.unseen)
+        missing = [range(run[0], run[-1] + 1) for run in runs]
+        account = Account(self._accounts, self._since, settled, self.unseen, self._overdue, missing)
+        nacks, self._nacks, self.has_news = self._nacks, [], False
+        return nacks, account

@@ -1,0 +1,163 @@
+"""Playing a title from a server.
+
+The event loop only receives and gives feedback. Decoding and output run in a thread of their own,
+so that neither a large picture nor a slow pipe can make packets look late.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from amc_client.api import ServerApi, ServerError, split_title_url
+from amc_client.connection import Connection
+from amc_client.options import Viewer
+from amc_client.playout import Due
+from amc_client.previews import Previews
+from amc_client.reference import Reference, find_reference
+from amc_client.report import Report, Tally
+from amc_client.screen import Screen
+from amc_codec.jit.kernel import load_kernels
+from amc_wire.messages import Description, SessionRequest
+from amc_wire.udp import Address
+
+_RETRY_SECONDS = 1.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Playback:
+    """Where to play from, and for how long."""
+
+    url: str
+    via: Address | None = None  # a proxy for the media
+    token: str | None = None
+    ca_file: Path | None = None
+    loop: bool = False  # play for ever, and reconnect after any failure that may pass
+    seconds: float | None = None  # of video, after which to stop
+    monitor: bool = False  # send previews to the dashboard
+
+
+class Player:
+    def __init__(
+        self, playback: Playback, viewer: Viewer, on_picture: Callable[[], None] = lambda: None
+    ) -> None:
+        self._playback, self._viewer, self._on_picture = playback, viewer, on_picture
+        self._base, title = split_title_url(playback.url)
+        self._request = SessionRequest(
+            title=title, repair=viewer.repair, loop=playback.loop, monitor=playback.monitor
+        )
+        self._stopping = asyncio.Event()
+        self._connection: Connection | None = None
+        self._screen: Screen | None = None
+        self._tally = Tally()
+        self._seconds_due = 0.0
+
+    def stop(self) -> None:
+        """End in good order. `run` then reports on what was played."""
+        self._stopping.set()
+        if self._connection:
+            self._connection.finish()
+
+    async def get_ready(self, warm_up: Callable[[], None]) -> None:
+        """Load the kernels, but first find out whether a server is there to be worth the wait."""
+        if not self._playback.loop:
+            async with contextlib.aclosing(self._new_api()) as api:
+                await api.check_health()
+        warm_up()
+
+    def _new_api(self) -> ServerApi:
+        return ServerApi(self._base, self._playback.token, self._playback.ca_file)
+
+    async def run(self) -> Report:
+        load_kernels()
+        async with contextlib.aclosing(self._new_api()) as api:
+            with contextlib.ExitStack() as self._files:
+                last_complaint = None
+                while not self._stopping.is_set():
+                    try:
+                        await self._play_session(api)
+                        break
+                    except BrokenPipeError:  # the player was closed
+                        break
+                    except ConnectionError as error:
+                        if not self._playback.loop or not getattr(error, "may_pass", True):
+                            raise
+                        if str(error) != last_complaint:
+                            log.warning("%s; trying again", last_complaint := str(error))
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(self._stopping.wait(), _RETRY_SECONDS)
+        return self._tally.report()
+
+    def _prepare_screen(self, description: Description, session: contextlib.ExitStack) -> Screen:
+        reference = None
+        if self._viewer.reference:
+            path = find_reference(self._viewer.reference, description.title)
+            size = description.width, description.height
+            reference = Reference(path, size, description.rate, keep=description.loop)
+            session.callback(reference.close)
+        if self._screen is None:
+            self._screen = self._files.enter_context(
+                Screen(self._viewer, description.rate, self._tally)
+            )
+        self._screen.start(description, reference)
+        return self._screen
+
+    async def _play_session(self, api: ServerApi) -> None:
+        description = await api.open(self._request)
+        self._connection = None
+        try:
+            with contextlib.ExitStack() as session:
+                screen = await asyncio.to_thread(self._prepare_screen, description, session)
+                await self._receive(api, description, screen)
+        except BaseException:
+            with contextlib.suppress(ServerError):  # the first fault is the one to report
+                await self._end_session(api, description)
+            raise
+        await self._end_session(api, description)
+
+    async def _end_session(self, api: ServerApi, description: Description) -> None:
+        stats = await api.end(description.id)
+        if self._connection:
+            self._tally.add_session(self._connection.receiver, stats)
+
+    async def _receive(self, api: ServerApi, description: Description, screen: Screen) -> None:
+        loop, playback = asyncio.get_running_loop(), self._playback
+        previews = Previews(api, description) if playback.monitor else None
+        decoding, faults = ThreadPoolExecutor(1), list[BaseException]()
+
+        def show(due: Due) -> None:
+            if not faults and (shown := screen.show(due)):
+                self._on_picture()
+                if previews:
+                    previews.offer(*shown)
+
+        def check(showing: Future[None]) -> None:
+            if error := showing.exception():
+                faults.append(error)
+                loop.call_soon_threadsafe(connection.finish)
+
+        def on_due(due: Due) -> None:
+            decoding.submit(show, due).add_done_callback(check)
+            self._seconds_due += due.shown / float(description.rate)
+            if playback.seconds and self._seconds_due >= playback.seconds - 1e-6:
+                self.stop()
+
+        address = playback.via or (api.host, description.media_port)
+        connection = self._connection = Connection(
+            description, address, self._viewer.latency, on_due
+        )
+        try:
+            if not self._stopping.is_set():
+                await connection.done
+        finally:
+            connection.close()
+            await asyncio.to_thread(decoding.shutdown)
+            if previews:
+                previews.close()
+        if faults:
+            raise faults[0]

@@ -1,0 +1,64 @@
+"""What a viewer reports afterwards."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from amc_client.receiver import Receiver
+from amc_wire.messages import SessionStats
+
+_KEPT_SCORES = 1_000_000  # a looping viewer may run for ever
+
+
+@dataclass
+class Report:
+    """Counts are means where there were several runs."""
+
+    frames: float = 0
+    packets_sent: float = 0
+    packets_lost: float = 0  # never arrived
+    packets_late: float = 0  # arrived after their picture was shown
+    default_bytes: float = 0
+    sent_bytes: float = 0
+    overhead: float = 0
+    macroblocks_replaced: float = 0
+    macroblocks_concealed: float = 0
+    psnr_y: float | None = None
+    psnr_y_by_frame: list[float] = field(default_factory=list)
+
+
+class Tally:
+    """Puts together what the screen, the receiver and the server counted."""
+
+    def __init__(self) -> None:
+        self._report = Report()
+        self._scores: deque[float] = deque(maxlen=_KEPT_SCORES)
+        self._score_sum = 0.0
+
+    def add_picture(self, concealed: int, psnr: float | None) -> None:
+        self._report.frames += 1
+        self._report.macroblocks_concealed += concealed
+        if psnr is not None:
+            self._scores.append(psnr)
+            self._score_sum += psnr
+
+    def add_session(self, receiver: Receiver, stats: SessionStats) -> None:
+        """Where the viewer left early, packets that were still on their way are not lost."""
+        report = self._report
+        expected = stats.packets_sent if receiver.is_finished else receiver.packets_expected
+        report.packets_sent += stats.packets_sent
+        report.packets_lost += expected - receiver.packets_received
+        report.packets_late += receiver.packets_late
+        report.default_bytes += stats.default_bytes
+        report.sent_bytes += stats.bytes_sent
+        report.macroblocks_replaced += stats.macroblocks_replaced
+
+    def report(self) -> Report:
+        report = self._report
+        if report.default_bytes:
+            report.overhead = report.sent_bytes / report.default_bytes - 1
+        if self._scores:
+            report.psnr_y, report.psnr_y_by_frame = (
+                self._score_sum / report.frames,
+                list(self._scores),
+            )
+        return report

@@ -1,0 +1,54 @@
+"""The demo: a server, a lossy proxy and two viewers, on loopback sockets in one process."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from amc_client.options import Viewer
+from amc_client.play import Playback, Player
+from amc_client.report import Report
+from amc_codec.encode.x264 import Encoding
+from amc_netem.run import relaying
+from amc_netem.settings import LinkSettings
+from amc_server.run import ServerSettings, running
+from amc_server.title.reader import Title
+
+ENCODING = Encoding(qp=28, gop=120, slice_bytes=500)
+MAX_FRAMES = 900  # of a user's video, so that the demo starts soon
+MODES = ("none", "amc1")
+_ANY_PORT = ("127.0.0.1", 0)
+
+
+@dataclass
+class Demo:
+    url: str
+    players: dict[str, Player]
+
+    def stop(self) -> None:
+        for player in self.players.values():
+            player.stop()
+
+    async def run(self) -> dict[str, Report]:
+        reports = await asyncio.gather(*(player.run() for player in self.players.values()))
+        return dict(zip(self.players, reports, strict=True))
+
+
+@contextlib.asynccontextmanager
+async def demo(
+    title: Title, video: Path, link: LinkSettings, port: int, seconds: float | None
+) -> AsyncIterator[Demo]:
+    """Both viewers loop the title, in step and under the same losses."""
+    async with (
+        running(ServerSettings(title.path.parent, port=port, media_port=0)) as server,
+        relaying(
+            _ANY_PORT, server.media_address, link, same_losses=True, control=_ANY_PORT
+        ) as relay,
+    ):
+        proxy, server.link.url = relay
+        url = f"{server.url}/titles/{quote(title.name)}"
+        playback = Playback(url, proxy.address, loop=True, seconds=seconds, monitor=True)
+        players = {mode: Player(playback, Viewer(mode, reference=video)) for mode in MODES}
+        yield Demo(server.url, players)

@@ -1,0 +1,42 @@
+"""A tap on the server's output, which records the stream and drops chosen slices."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Self
+
+from amc_codec.syntax.nal import join_annex_b
+from amc_wire import h264
+from amc_wire.rtp import RtpPacket, is_rtcp
+
+
+class Tap:
+    def __init__(self, drop: Collection[tuple[int, int]], record_to: Path | None) -> None:
+        self._drop, self._not_seen = set(drop), set(drop)
+        self._file = record_to.open("wb") if record_to else None
+        self._picture, self._slice = 0, -1
+        self._payloads: list[bytes] = []
+
+    def lets_through(self, datagram: bytes) -> bool:
+        if is_rtcp(datagram):
+            return True
+        packet = RtpPacket.parse(datagram)
+        self._payloads.append(packet.payload)
+        self._slice += h264.starts_slice(packet.payload)
+        place = self._picture, self._slice
+        self._not_seen.discard(place)
+        if packet.marker:
+            if self._file:
+                self._file.write(join_annex_b(h264.depacketise(enumerate(self._payloads))))
+            self._picture, self._slice, self._payloads = self._picture + 1, -1, []
+        return place not in self._drop
+
+    def check_all_dropped(self) -> None:
+        for picture, index in sorted(self._not_seen):
+            raise ValueError(f"cannot drop {picture}:{index}: no such slice was sent")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file:
+            self._file.close()

@@ -1,0 +1,119 @@
+"""One viewer's link, both ways. A datagram and the time go in; when its copies arrive comes out.
+
+Every effect draws from its own random stream, and RTCP from another than media. So the nth media
+packet has the same fate for a given seed, whatever the timing and the other settings.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from random import Random
+
+from amc_netem import loss
+from amc_netem.capacity import Bottleneck, FixedRate, TracedRate
+from amc_netem.settings import LinkSettings
+from amc_wire.rtp import is_rtcp
+
+_HEADERS = 28  # IPv4 and UDP
+_HOLD_BACK = (0.005, 0.015)  # how long a reordered packet is overtaken for
+
+
+@dataclass
+class Counters:
+    packets: int = 0  # toward the client, as are the next five
+    bytes: int = 0
+    lost: int = 0
+    overflowed: int = 0
+    reordered: int = 0
+    duplicated: int = 0
+    feedback_packets: int = 0
+    feedback_lost: int = 0
+
+
+def loss_model(settings: LinkSettings, random: Random, *, from_start: bool) -> Iterator[bool]:
+    if trace := settings.loss_trace:
+        return loss.traced(trace, 0 if from_start else random.randrange(len(trace)))
+    if settings.burst is None or settings.loss == 1:
+        return loss.independent(settings.loss, random)
+    return loss.gilbert_elliott(settings.loss, settings.burst, random)
+
+
+class _Wire:
+    """Delay and jitter in one direction."""
+
+    def __init__(self, random: Random) -> None:
+        self._random = random
+        self._last = -math.inf
+
+    def arrival(self, settings: LinkSettings, now: float) -> float:
+        stray = self._random.uniform(-settings.jitter, settings.jitter) if settings.jitter else 0
+        self._last = max(self._last, now + max(settings.delay + stray, 0))
+        return self._last
+
+
+class Link:
+    def __init__(
+        self,
+        settings: LinkSettings,
+        flow: int = 0,
+        counters: Counters | None = None,
+        *,
+        from_start: bool = True,
+    ) -> None:
+        """Flows differ in their random streams. `from_start` plays traces from their beginning."""
+        self.counters = counters or Counters()
+        self.shared_fate: loss.SharedFate | None = None
+        self.to_drop = 0  # media packets to lose next, whatever the model says
+        self._from_start = from_start
+        self._randoms = {
+            purpose: Random(f"{settings.seed}/{flow}/{purpose}")
+            for purpose in ("media", "control", "feedback", "down", "up", "order", "copies", "rate")
+        }
+        self._down, self._up = _Wire(self._randoms["down"]), _Wire(self._randoms["up"])
+        self.configure(settings)
+
+    def configure(self, settings: LinkSettings) -> None:
+        self._settings, randoms = settings, self._randoms
+        self._media_loss = loss_model(settings, randoms["media"], from_start=self._from_start)
+        self._control_loss = loss_model(settings, randoms["control"], from_start=False)
+        self._bottleneck: Bottleneck | None = FixedRate(settings.rate) if settings.rate else None
+        if trace := settings.rate_trace:
+            offset = 0 if self._from_start else randoms["rate"].uniform(0, trace[-1] / 1000)
+            self._bottleneck = TracedRate(trace, offset)
+
+    def _is_lost(self, data: bytes) -> bool:
+        if is_rtcp(data):
+            return next(self._control_loss)
+        shared = self.shared_fate
+        lost = shared.is_lost(self, data[4:8]) if shared else next(self._media_loss)
+        forced, self.to_drop = self.to_drop > 0, max(self.to_drop - 1, 0)
+        return lost or forced
+
+    def to_client(self, data: bytes, now: float) -> list[float]:
+        settings, counters = self._settings, self.counters
+        counters.packets += 1
+        counters.bytes += len(data)
+        if self._is_lost(data):
+            counters.lost += 1
+            return []
+        if self._bottleneck:
+            leaves = self._bottleneck.admit(len(data) + _HEADERS, now, settings.queue)
+            if leaves is None:
+                counters.overflowed += 1
+                return []
+            now = leaves
+        arrival = self._down.arrival(settings, now)
+        if settings.reorder and self._randoms["order"].random() < settings.reorder:
+            counters.reordered += 1
+            arrival += self._randoms["order"].uniform(*_HOLD_BACK)
+        if settings.duplicate and self._randoms["copies"].random() < settings.duplicate:
+            counters.duplicated += 1
+            return [arrival, arrival]
+        return [arrival]
+
+    def to_server(self, now: float) -> list[float]:
+        self.counters.feedback_packets += 1
+        if self._randoms["feedback"].random() < self._settings.feedback_loss:
+            self.counters.feedback_lost += 1
+            return []
+        return [self._up.arrival(self._settings, now)]

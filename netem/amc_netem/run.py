@@ -1,0 +1,38 @@
+"""The proxy with its control interface, for as long as a block lasts."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from amc_netem.proxy import Proxy
+from amc_netem.settings import LinkSettings
+from amc_wire import udp
+from amc_wire.access import Access
+from amc_wire.udp import Address
+
+
+@contextlib.asynccontextmanager
+async def relaying(
+    listen: Address,
+    server: Address,
+    settings: LinkSettings,
+    *,
+    same_losses: bool = False,
+    control: Address | None = None,
+    access: Access | None = None,
+) -> AsyncIterator[tuple[Proxy, str | None]]:
+    """The block is given the proxy, and the URL of its control interface if it has one."""
+    access = access or Access()
+    if udp.resolve(server) == udp.resolve(listen):
+        raise ValueError("the proxy cannot relay to its own address")
+    if control:
+        access.check_binding(control[0])
+    with contextlib.closing(Proxy(listen, server, settings, same_losses=same_losses)) as proxy:
+        if control is None:
+            yield proxy, None
+            return
+        # FastAPI takes most of a second to import, and a plain relay has no use for it.
+        from amc_netem.control import control_app
+        from amc_wire.web import serving
+
+        async with serving(control_app(proxy, access), control, access) as url:
+            yield proxy, url

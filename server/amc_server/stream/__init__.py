@@ -1,0 +1,1 @@
+"""Streaming a title to viewers. Nothing here does I/O or reads a clock."""

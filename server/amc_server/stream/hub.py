@@ -1,0 +1,138 @@
+"""All the sessions that share one media port: routing their feedback, and waking each in time."""
+
+import heapq
+import itertools
+import logging
+import math
+from collections import Counter, OrderedDict
+
+from amc_server.stream.session import Outgoing, Session, describe
+from amc_server.title.format import TitleError
+from amc_server.title.reader import Title
+from amc_wire.messages import SessionRequest, SessionStats
+from amc_wire.rtcp import sender_ssrc
+from amc_wire.rtp import is_rtcp
+from amc_wire.udp import Address
+
+DEFAULT_MAX_SESSIONS = 500
+MAX_FEEDBACK_BYTES = 1400
+TOTALS = (
+    "frames_sent",
+    "packets_sent",
+    "bytes_sent",
+    "default_bytes",
+    "packets_lost",
+    "nack_count",
+    "macroblocks_replaced",
+)
+_REMEMBERED = 1000  # ended sessions, whose viewers may still ask for their figures
+
+log = logging.getLogger(__name__)
+
+
+class HubFullError(Exception):
+    pass
+
+
+class Hub:
+    def __init__(self, *, secure: bool, max_sessions: int, epoch: float) -> None:
+        self.sessions: dict[str, Session] = {}
+        self.ended: OrderedDict[str, SessionStats] = OrderedDict()
+        self.opened = 0
+        self._secure, self._max_sessions, self._epoch = secure, max_sessions, epoch
+        self._by_ssrc: dict[int, Session] = {}
+        self._ended_totals = Counter[tuple[str, str]]()
+        # An entry is stale unless it is the one that `_wake_at` holds for its session.
+        self._alarms: list[tuple[float, int, str]] = []
+        self._wake_at: dict[str, float] = {}
+        self._order = itertools.count()
+
+    @property
+    def deadline(self) -> float:
+        return self._alarms[0][0] if self._alarms else math.inf
+
+    def open(self, title: Title, request: SessionRequest, now: float) -> Session:
+        if len(self.sessions) >= self._max_sessions:
+            raise HubFullError(f"the server is at its limit of {self._max_sessions} sessions")
+        description = describe(title, request, secure=self._secure)
+        while description.viewer_ssrc in self._by_ssrc:
+            description = describe(title, request, secure=self._secure)
+        session = Session(title, request, description, now, self._epoch)
+        self.sessions[description.id] = self._by_ssrc[description.viewer_ssrc] = session
+        self.opened += 1
+        self._schedule(session)
+        log.info(
+            "session=%s opened: title %r, repair %s", description.id, title.name, request.repair
+        )
+        return session
+
+    def receive(self, data: bytes, address: Address, now: float) -> None:
+        session = self._by_ssrc.get(sender_ssrc(data))
+        if session is None or not is_rtcp(data) or len(data) > MAX_FEEDBACK_BYTES:
+            return
+        was_connecting = session.state == "connecting"
+        session.receive(data, address, now)
+        if was_connecting and session.state != "connecting":
+            log.info(
+                "session=%s started: viewer at %s port %s", session.description.id, *address[:2]
+            )
+            self._keep_in_step(session)
+        self._schedule(session)
+
+    def poll(self, now: float) -> list[Outgoing]:
+        """Run only the session that is most overdue, so that its packets leave at once."""
+        if self.deadline > now:
+            return []
+        deadline, _, session_id = heapq.heappop(self._alarms)
+        if self._wake_at.get(session_id) != deadline:
+            return []
+        del self._wake_at[session_id]
+        session = self.sessions[session_id]
+        try:
+            outgoing = session.poll(now)
+        except Exception as error:  # one session's fault must not stop the others
+            log.error(
+                "session=%s %s", session_id, error, exc_info=not isinstance(error, TitleError)
+            )
+            return self.end(session, "it failed", now)
+        if session.end_reason:
+            return outgoing + self.end(session, session.end_reason, now)
+        self._schedule(session)
+        return outgoing
+
+    def end(self, session: Session, reason: str, now: float) -> list[Outgoing]:
+        session.end(reason)
+        stats = self.ended[session.description.id] = session.stats(now)
+        del self.sessions[stats.id], self._by_ssrc[session.description.viewer_ssrc]
+        self._wake_at.pop(stats.id, None)
+        self._ended_totals.update({(name, stats.repair): getattr(stats, name) for name in TOTALS})
+        if len(self.ended) > _REMEMBERED:
+            self.ended.popitem(last=False)
+        figures = stats.frames_sent, stats.packets_lost, stats.macroblocks_replaced
+        summary = "{} pictures, {} packets lost, {} macroblocks replaced".format(*figures)
+        log.info("session=%s ended because %s: %s", stats.id, session.end_reason, summary)
+        return session.poll(now)
+
+    def totals(self) -> Counter[tuple[str, str]]:
+        """Sums over every session so far, by counter and repair mode."""
+        totals = self._ended_totals.copy()
+        for session in self.sessions.values():
+            repair = session.request.repair
+            totals.update({(name, repair): getattr(session.meter, name) for name in TOTALS})
+        return totals
+
+    def _schedule(self, session: Session) -> None:
+        session_id, deadline = session.description.id, session.deadline
+        if deadline < self._wake_at.get(session_id, math.inf):
+            self._wake_at[session_id] = deadline
+            heapq.heappush(self._alarms, (deadline, next(self._order), session_id))
+
+    def _keep_in_step(self, newcomer: Session) -> None:
+        group = [
+            session
+            for session in self.sessions.values()
+            if session.request.monitor and session.request.loop
+            if session.title is newcomer.title and session.state != "connecting"
+        ]
+        if newcomer in group and len(group) > 1:
+            newcomer.join([session for session in group if session is not newcomer])

@@ -1,0 +1,121 @@
+"""The JSON that client and server exchange over HTTP. Keys are in camel case, like the W3C's."""
+
+from fractions import Fraction
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.alias_generators import to_camel
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(
+        alias_generator=to_camel,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        ser_json_bytes="base64",
+        val_json_bytes="base64",
+        allow_inf_nan=False,
+    )
+
+
+class SessionRequest(Message):
+    title: str = Field(max_length=255, description="Empty for the first in the folder.")
+    repair: str = Field(default="amc1", max_length=32)
+    loop: bool = Field(default=False, description="Start again at the end, without a gap.")
+    monitor: bool = Field(
+        default=False,
+        description="The viewer will send previews. Looping ones of a title are kept in step.",
+    )
+
+
+class Description(Message):
+    """All that a viewer needs to know before the first packet, which may itself be lost."""
+
+    id: str
+    title: str
+    width: int
+    height: int
+    frames: int = Field(gt=0)
+    rate_numerator: int = Field(gt=0)
+    rate_denominator: int = Field(gt=0)
+    key_pictures: list[int] = Field(min_length=1)
+    loop: bool
+    sps: bytes
+    pps: bytes
+    media_port: int = 0
+    ssrc: int
+    viewer_ssrc: int
+    first_sequence: int
+    first_timestamp: int
+    media_key: bytes | None = Field(description="SRTP master key and salt, toward the viewer.")
+    feedback_key: bytes | None = Field(description="The same, toward the server.")
+
+    @property
+    def rate(self) -> Fraction:
+        return Fraction(self.rate_numerator, self.rate_denominator)
+
+
+class SessionStats(Message):
+    """Names follow the W3C's WebRTC statistics where one exists. Times are in seconds."""
+
+    id: str
+    title: str
+    repair: str
+    monitor: bool
+    state: str = Field(description="connecting, playing, paused, finished or ended")
+    position: float
+    duration: float
+    frames_sent: int
+    packets_sent: int
+    bytes_sent: int = Field(description="RTP payload.")
+    default_bytes: int = Field(description="The payload that the default stream would have taken.")
+    overhead: float
+    bitrate: float = Field(description="Bits of payload over the last second.")
+    packets_lost: int
+    fraction_lost: float = Field(description="Over the last two seconds.")
+    jitter: float
+    round_trip_time: float | None
+    nack_count: int
+    macroblocks_replaced: int
+    time_to_heal: float | None = Field(
+        description="Mean time from a damaged picture to the first one that avoids its damage."
+    )
+
+
+class LinkChange(Message):
+    """The proxy's settings that can change while it runs. Keys left out keep their values."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    loss: float = Field(default=0, description="From 0 to 1, toward the client.")
+    burst: float | None = Field(
+        default=None, description="Mean packets lost in a row; null: independent."
+    )
+    delay: float = Field(default=0, description="Seconds, each way.")
+    jitter: float = 0
+    reorder: float = 0
+    duplicate: float = 0
+    rate: float | None = Field(default=None, description="Bits a second; null: unlimited.")
+    feedback_loss: float = 0
+
+
+class LinkCounters(Message):
+    packets: int = Field(description="Toward clients, like all but the last two.")
+    bytes: int
+    lost: int
+    overflowed: int
+    reordered: int
+    duplicated: int
+    feedback_packets: int
+    feedback_lost: int
+
+
+class LinkState(Message):
+    settings: LinkChange
+    counters: LinkCounters
+    flows: int
+
+
+class Burst(Message):
+    packets: int = Field(
+        default=10, ge=1, le=10_000, description="Media packets to lose in each flow."
+    )

@@ -1,0 +1,86 @@
+"""RTP packets (RFC 3550 section 5.1), with the one header extension that amcstream uses."""
+
+import struct
+from fractions import Fraction
+from typing import NamedTuple, Self
+
+CLOCK_RATE = 90_000
+PAYLOAD_TYPE = 96
+MAX_PAYLOAD = 1200  # with every header and SRTP's tag, within the 1,280 bytes of any IPv6 path
+
+_HEADER = struct.Struct("!BBHII")
+_VERSION, _PADDING, _EXTENSION, _MARKER = 0x80, 0x20, 0x10, 0x80
+# RFC 8285, one-byte form: two words that hold element 1, of five bytes.
+_POSITION_PREFIX = b"\xbe\xde\x00\x02\x14"
+_POSITION = struct.Struct("!BIxx")
+
+
+class PacketError(ValueError):
+    """A datagram that is malformed or not authentic. It is the peer's fault, and is dropped."""
+
+
+class Position(NamedTuple):
+    """Which picture of the title a packet belongs to."""
+
+    jumps: int  # how often the session has jumped within the title, modulo 256
+    picture: int
+
+
+class RtpPacket(NamedTuple):
+    ssrc: int
+    sequence: int
+    timestamp: int
+    marker: bool
+    payload: bytes
+    position: Position | None = None  # left out until a pause or a jump makes it needed
+
+    def serialise(self) -> bytes:
+        first = _VERSION | (_EXTENSION if self.position else 0)
+        second = PAYLOAD_TYPE | (_MARKER if self.marker else 0)
+        sequence, timestamp = self.sequence & 0xFFFF, self.timestamp & 0xFFFFFFFF
+        header = _HEADER.pack(first, second, sequence, timestamp, self.ssrc)
+        if self.position:
+            header += _POSITION_PREFIX + _POSITION.pack(*self.position)
+        return header + self.payload
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        if len(data) < _HEADER.size or data[0] & 0xC0 != _VERSION:
+            raise PacketError("not an RTP packet")
+        first, second, sequence, timestamp, ssrc = _HEADER.unpack_from(data)
+        start = extension = _HEADER.size + 4 * (first & 15)
+        if first & _EXTENSION:
+            start += 4 + 4 * int.from_bytes(data[start + 2 : start + 4])
+        end = len(data) - (data[-1] if first & _PADDING else 0)
+        if start > end:
+            raise PacketError("an RTP packet is cut short")
+        position = None
+        if first & _EXTENSION and data.startswith(_POSITION_PREFIX, extension):
+            position = Position(*_POSITION.unpack_from(data, extension + len(_POSITION_PREFIX)))
+        return cls(ssrc, sequence, timestamp, second >= _MARKER, data[start:end], position)
+
+
+def is_rtcp(data: bytes) -> bool:
+    """RTP and RTCP share a port (RFC 5761 section 4)."""
+    return len(data) >= 8 and data[0] & 0xC0 == _VERSION and 192 <= data[1] <= 223
+
+
+def unwrap(value: int, near: int, bits: int) -> int:
+    """The number closest to `near` whose low `bits` are `value`."""
+    half = 1 << (bits - 1)
+    return near + (value - near + half) % (2 * half) - half
+
+
+class TickClock:
+    """A session's time counts in ticks, one for each frame interval, paused or not."""
+
+    def __init__(self, rate: Fraction, first_timestamp: int) -> None:
+        self.interval = float(1 / rate)
+        self._step = float(CLOCK_RATE / rate)
+        self._first = first_timestamp
+
+    def timestamp(self, tick: float) -> int:
+        return self._first + round(tick * self._step)
+
+    def tick(self, timestamp: int, near: int) -> float:
+        return (unwrap(timestamp, self.timestamp(near), 32) - self._first) / self._step

@@ -1,0 +1,129 @@
+"""What the asyncio shells share: addresses, sockets, and a timer for a core's next deadline."""
+
+import asyncio
+import contextlib
+import errno
+import math
+import socket
+from collections.abc import Callable
+from typing import Any
+
+Address = tuple[Any, ...]  # as the socket module has it: host and port first
+
+_BUFFER_BYTES = 4 << 20  # a key picture arrives in one burst; the system may grant less
+_MAX_DATAGRAM = 65535
+_READS_AT_ONCE = 256
+
+
+def show_address(address: Address) -> str:
+    host, port = address[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def resolve(address: Address) -> tuple[socket.AddressFamily, Address]:
+    """IPv4 is preferred, so that "localhost" means the same to both ends."""
+    try:
+        found = socket.getaddrinfo(address[0], address[1], type=socket.SOCK_DGRAM)
+    except (socket.gaierror, UnicodeError) as error:
+        raise OSError(f"cannot find the host {address[0]!r}") from error
+    family, *_, resolved = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    return family, resolved
+
+
+def bind(address: Address, kind: socket.SocketKind = socket.SOCK_DGRAM) -> socket.socket:
+    family, resolved = resolve(address)
+    tcp = kind == socket.SOCK_STREAM
+    bound = socket.socket(family, kind, socket.IPPROTO_TCP if tcp else 0)
+    try:
+        if tcp:
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.bind(resolved)
+        if tcp:
+            bound.listen()
+    except OSError as error:
+        bound.close()
+        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
+        place = f"{'TCP' if tcp else 'UDP'} {show_address(address)}"
+        raise OSError(f"cannot listen on {place}: {cause}") from error
+    return bound
+
+
+def check_free(address: Address) -> None:
+    """Fail now if a TCP port that will be needed later is taken."""
+    bind(address, socket.SOCK_STREAM).close()
+
+
+def connect(address: Address) -> socket.socket:
+    family, resolved = resolve(address)
+    connected = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        connected.connect(resolved)
+    except OSError as error:
+        connected.close()
+        raise OSError(f"cannot reach {show_address(address)}: {error.strerror}") from error
+    return connected
+
+
+class Endpoint:
+    """A UDP socket on the running loop.
+
+    Unlike asyncio's transport, it reads all that is waiting before any timer runs, so that a busy
+    process does not take a packet for lost that is lying in its own socket.
+    """
+
+    def __init__(self, sock: socket.socket, on_datagram: Callable[[bytes, Address], None]) -> None:
+        self._socket, self._on_datagram = sock, on_datagram
+        self.address: Address = sock.getsockname()
+        sock.setblocking(False)
+        for option in socket.SO_RCVBUF, socket.SO_SNDBUF:
+            with contextlib.suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(sock, self.drain)
+
+    def drain(self) -> None:
+        for _ in range(_READS_AT_ONCE):
+            try:
+                data, address = self._socket.recvfrom(_MAX_DATAGRAM)
+            except BlockingIOError:
+                return
+            except OSError:  # an ICMP error about something sent earlier
+                continue
+            self._on_datagram(data, address)
+
+    def send(self, data: bytes, address: Address | None = None) -> None:
+        """A datagram that cannot be sent is lost, like any other."""
+        try:
+            if address is None:
+                self._socket.send(data)
+            else:
+                self._socket.sendto(data, address)
+        except OSError:
+            pass
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+
+class Alarm:
+    """Calls back at the earliest time asked for since it last rang."""
+
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback = callback
+        self._loop = asyncio.get_running_loop()
+        self._handle: asyncio.TimerHandle | None = None
+
+    def ring_by(self, deadline: float) -> None:
+        if deadline < (self._handle.when() if self._handle else math.inf):
+            self.cancel()
+            self._handle = self._loop.call_at(deadline, self._ring)
+
+    def _ring(self) -> None:
+        self._handle = None
+        self._callback()
+
+    def cancel(self) -> None:
+        if self._handle:
+            self._handle.cancel()
+            self._handle = None
