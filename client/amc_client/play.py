@@ -21,6 +21,7 @@ from amc_client.reference import Reference, find_reference
 from amc_client.report import Report, Tally
 from amc_client.screen import Screen
 from amc_codec.jit.kernel import load_kernels
+from amc_codec.video.source import videos_in
 from amc_wire.messages import Description, SessionRequest
 from amc_wire.udp import Address
 
@@ -48,6 +49,8 @@ class Player:
     ) -> None:
         self._playback, self._viewer, self._on_picture = playback, viewer, on_picture
         self._base, title = split_title_url(playback.url)
+        if not title and viewer.reference and viewer.reference.is_dir():
+            title = next((video.stem for video in videos_in(viewer.reference)), "")
         self._request = SessionRequest(
             title=title, repair=viewer.repair, loop=playback.loop, monitor=playback.monitor
         )

@@ -92,12 +92,11 @@ class PlayoutBuffer:
         """False if the packet is too late to be of use."""
         if self.paused_at is not None and tick >= self.paused_at:
             self.paused_at = None
-        jumps_ahead = (position.jumps - self._next.jumps + 128) % 256 - 128
-        # A picture can be behind although its tick is not, if news of a pause was lost.
-        is_behind = (jumps_ahead, position.picture) < (0, self._next.picture)
-        if tick < self.tick or is_behind:
+        if tick < self.tick:
             return False
         slot = self._slots.setdefault(tick, _Slot(position))
+        if self._is_past(position):
+            return False
         slot.payloads[sequence] = payload
         if marker:
             slot.last_sequence = sequence
@@ -111,6 +110,8 @@ class PlayoutBuffer:
             if not self._is_loss(tick):
                 return []
             slot = _Slot(self._next)
+        if self._is_past(slot.position):
+            return []
         jumps, picture = slot.position
         key = self._key_before(picture)
         start = max(key, self._next.picture) if jumps == self._next.jumps else key
@@ -125,10 +126,17 @@ class PlayoutBuffer:
             self._next = Position((jumps + 1) % 256, 0)
         return due
 
+    def _is_past(self, position: Position) -> bool:
+        """Where news of a pause was lost, pictures were concealed that are only now being sent."""
+        jumps_ahead = (position.jumps - self._next.jumps + 128) % 256 - 128
+        return (jumps_ahead, position.picture) < (0, self._next.picture)
+
     def _is_loss(self, tick: int) -> bool:
         """Whether a tick without packets had a picture. A later tick may show that it had none."""
-        if self._slots and self._slots[min(self._slots)].position == self._next:
-            return False
+        if self._slots:
+            coming = self._slots[min(self._slots)].position
+            if coming == self._next or self._is_past(coming):
+                return False
         is_paused = self.paused_at is not None and tick >= self.paused_at
         return not is_paused and self._next.picture < self._description.frames
 

@@ -13,9 +13,8 @@ from amc_wire.rtp import CLOCK_RATE, PacketError, Position, RtpPacket, TickClock
 from amc_wire.srtp import Protection
 
 SILENCE_LIMIT = 8.0  # seconds without a packet after which the stream counts as gone
-_KNOCK_INTERVAL = 0.1  # between reports, until the stream starts
 # News goes out at once, though not in a flood, and is repeated at doubling intervals.
-_LEAST_GAP, _FIRST_REPEAT, _REPORT_INTERVAL = 0.006, 0.02, 0.32
+_LEAST_GAP, _FIRST_REPEAT, _BUSY_INTERVAL, _QUIET_INTERVAL = 0.006, 0.02, 0.1, 0.4
 _MAX_NACKS = 64  # keeps a report within one datagram; its account has them all
 _FURTHEST_AHEAD = 30.0  # seconds
 
@@ -34,7 +33,7 @@ class Receiver:
         self._buffer = PlayoutBuffer(description)
         self._losses = LossDetector(description.first_sequence, latency, wary=wary)
         self._heard_at = self._next_report = now
-        self._reported_at, self._repeat = -math.inf, _REPORT_INTERVAL
+        self._reported_at, self._repeat = -math.inf, _QUIET_INTERVAL
         self._challenge: bytes | None = None
         self._sender_report: tuple[int, float] | None = None  # its short NTP time, and ours
         self._jitter = self._last_transit = 0.0
@@ -164,12 +163,11 @@ class Receiver:
         )
 
     def _report(self, now: float) -> bytes:
-        self._repeat = min(
-            _FIRST_REPEAT if self._losses.has_news else 2 * self._repeat, _REPORT_INTERVAL
-        )
-        self._next_report = now + (self._repeat if self.has_started else _KNOCK_INTERVAL)
-        self._reported_at = now
+        repeat = _FIRST_REPEAT if self._losses.has_news else 2 * self._repeat
         nacks, account = self._losses.report(now)
+        is_quiet = self.has_started and not account.missing
+        self._repeat = min(repeat, _QUIET_INTERVAL if is_quiet else _BUSY_INTERVAL)
+        self._reported_at, self._next_report = now, now + self._repeat
         control = Control(
             self._description.viewer_ssrc,
             self._description.ssrc,

@@ -10,6 +10,7 @@ import numpy as np
 
 from amc_codec.conceal.scene import (
     CONCEALED,
+    SCRATCH_SLOT,
     Scene,
     arrived,
     copy_earlier_motion,
@@ -24,13 +25,12 @@ from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.compare import sad
 from amc_codec.pixels.frames import luma_at
 from amc_codec.pixels.inter import Area, Source, predict_luma
-from amc_codec.syntax.macroblock import Macroblock, is_intra, macroblock_at
+from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, is_intra, macroblock_at
 
 # For each side: the strip beyond it, and two blocks of the neighbour that touch it.
 _STRIPS = np.array([(-4, 0, 4, 16), (16, 0, 4, 16), (0, -4, 16, 4), (0, 16, 16, 4)], np.int64)
 _TOUCHING = np.array([(3, 15), (0, 12), (12, 15), (0, 3)], np.int8)
-_STRIP_SAMPLES = 64
-_NEW_SCENE = 20  # mean error of the best match beyond which the picture before is no use
+_NOISE = 128  # a strip's error that says nothing: two levels a sample
 _REFINEMENTS = 2
 _BIAS = 6  # eighths of the earlier motion's error that another vector must get below
 _CARRY = 4  # eighths of the change in a neighbour's motion that carry on into the hole
@@ -45,8 +45,8 @@ def _try(scene: Scene, mb: Macroblock, best: _Guess, x: int, y: int) -> _Guess:
         if arrived(beside(scene, mb, side)) and error < best[0]:
             strip = _STRIPS[side]
             area = Area(16 * mb.x + strip[0], 16 * mb.y + strip[1], strip[2], strip[3])
-            predict_luma(frames, scene.scratch_slot, area, source)
-            tried = luma_at(frames, scene.scratch_slot, area.x, area.y)
+            predict_luma(frames, SCRATCH_SLOT, area, source)
+            tried = luma_at(frames, SCRATCH_SLOT, area.x, area.y)
             actual = luma_at(frames, scene.slot, area.x, area.y)
             error += sad(frames, tried, actual, area.width, area.height)
     return (error, x, y) if error < best[0] else best
@@ -92,19 +92,14 @@ def _follow_neighbours(scene: Scene, mb: Macroblock) -> None:
 
 
 @inline
-def _conceal_macroblock(scene: Scene, mb: Macroblock) -> None:
-    strips = painted = 0
+def _conceal_macroblock(scene: Scene, mb: Macroblock) -> int:
+    """Give the error of the chosen motion on the strips that arrived."""
+    strips = 0
     for side in range(4):
-        other = beside(scene, mb, side)
-        strips += arrived(other)
-        painted += other.slice == CONCEALED and is_intra(other)
+        strips += arrived(beside(scene, mb, side))
     x, y = step_of(scene.earlier[mb.y, mb.x], 5)
     to_beat = _try(scene, mb, (1 << 30, 0, 0), x, y)[0] * _BIAS >> 3
     error, x, y = _best_guess(scene, mb, (to_beat, x, y))
-    is_new_scene = error > _NEW_SCENE * _STRIP_SAMPLES * strips if strips else painted > 1
-    if scene.intra and (scene.first_picture or is_new_scene):
-        paint_from_surroundings(scene, mb)
-        return
     start_concealing(mb)
     if strips == 0:
         _follow_neighbours(scene, mb)
@@ -114,9 +109,30 @@ def _conceal_macroblock(scene: Scene, mb: Macroblock) -> None:
         for quarter in range(4):
             set_motion(scene, mb, quarter, 0, x, y)
     paint(scene, mb)
+    return error
+
+
+@helper
+def _spatial_error(scene: Scene, mb: Macroblock) -> int:
+    """What to expect of interpolation: how far each strip is from the samples 8 further out."""
+    frames, error = scene.frames, 0
+    for side in range(4):
+        if arrived(beside(scene, mb, side)):
+            strip = _STRIPS[side]
+            at = luma_at(frames, scene.slot, 16 * mb.x + strip[0], 16 * mb.y + strip[1])
+            further = at + 8 * (SIDES[side, 0] + SIDES[side, 1] * frames.stride)
+            error += sad(frames, at, further, strip[2], strip[3]) + _NOISE
+    return error
 
 
 @kernel
 def match_surroundings(scene: Scene) -> None:
+    advantage = 0  # of the picture before, over the surroundings
     for address in scene.lost:
-        _conceal_macroblock(scene, macroblock_at(scene.grid, address))
+        mb = macroblock_at(scene.grid, address)
+        advantage += _spatial_error(scene, mb) - _conceal_macroblock(scene, mb)
+    if scene.intra and (scene.first_picture or advantage < 0):
+        for address in scene.lost:
+            macroblock_at(scene.grid, address).slice = NO_SLICE
+        for address in scene.lost:
+            paint_from_surroundings(scene, macroblock_at(scene.grid, address))

@@ -37,7 +37,7 @@ class ConcealingDecoder:
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
         self._method = METHODS[method]
         # With libavcodec, the native decoder still keeps the references, for concealment.
-        self._native = Decoder(self._sps)
+        self._native = Decoder(self._sps, scratch_slots=1)
         self._libav = LibavDecoder() if decoder == "av" else None
         self._last: SliceHeader | None = None
         self._last_inter: list[bytes] = []

@@ -14,7 +14,7 @@ from amc_codec.conceal.adaptive import match_surroundings
 from amc_codec.conceal.boundary import match_boundaries
 from amc_codec.conceal.copy import copy_motion, copy_picture
 from amc_codec.conceal.scene import Scene
-from amc_codec.decode.decoder import SCRATCH_SLOT, Decoder
+from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
 from amc_codec.jit.memory import load, store, store8
 from amc_codec.pixels.frames import place_of
@@ -73,7 +73,6 @@ def write_fillers(
     scene = Scene(
         decoder.frames,
         decoder.slot,
-        SCRATCH_SLOT,
         np.array(_reference_slots(decoder, header), np.int32),
         decoder.grid,
         earlier,

@@ -27,13 +27,13 @@ from amc_codec.syntax.macroblock import (
     set_vector,
 )
 
+SCRATCH_SLOT = 0  # the decoder must leave this one free
 CONCEALED = NO_SLICE - 1  # `Macroblock.slice`, once a method has painted it
 
 
 class Scene(NamedTuple):
     frames: Frames
     slot: int  # the current picture: what arrived, not yet deblocked
-    scratch_slot: int
     slots: Int32s  # by reference index; the picture before comes first
     grid: Grid
     earlier: Grid  # the last P picture's macroblocks

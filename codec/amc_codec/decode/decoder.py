@@ -4,6 +4,8 @@ Between those calls the grid and the frames are open to concealment and to the c
 alternatives. A slice that raises an error leaves no macroblock claimed.
 """
 
+from collections import deque
+
 import numpy as np
 
 from amc_codec.decode.references import References
@@ -18,19 +20,24 @@ from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.slice_header import Slice, SliceHeader
 from amc_codec.video.picture import Picture
 
-SCRATCH_SLOT, SPARE_SLOT = 0, 1  # never hold a picture: free for trial predictions and targets
-_SLOTS = MAX_REFERENCES + 4  # those two, the current picture and the previous one
+_PICTURE_SLOTS = MAX_REFERENCES + 2  # with the current picture and the previous one
 
 
 class Decoder:
     """Decodes pictures of one size."""
 
-    def __init__(self, sps: Sps) -> None:
-        self.frames = new_frames(sps.columns, sps.rows, _SLOTS)
+    def __init__(self, sps: Sps, *, scratch_slots: int = 0, linger: int = 0) -> None:
+        """Slots below `scratch_slots` are left to the caller.
+
+        A picture and its references stay untouched while `linger` more pictures are decoded.
+        """
+        self._slots = range(scratch_slots, scratch_slots + _PICTURE_SLOTS + linger)
+        self._in_use: deque[set[int]] = deque(maxlen=linger + 1)
+        self.frames = new_frames(sps.columns, sps.rows, self._slots.stop)
         self.grid = new_grid(sps.columns, sps.rows)
         self.references = References()
         self.owners = self.grid["slice"][:-1, :-1]  # NO_SLICE where nothing is decoded yet
-        self.slot = self.previous_slot = _SLOTS - 1
+        self.slot = self.previous_slot = scratch_slots
         whole_slot(self.frames, self.slot)[:] = GREY
         self.missing = self._slice_count = 0
 
@@ -41,8 +48,8 @@ class Decoder:
         self.references.fill_gap(header)
         self.header = header
         self.previous_slot = self.slot
-        busy = self.references.slots() | {SCRATCH_SLOT, SPARE_SLOT, self.previous_slot}
-        self.slot = min(set(range(_SLOTS)) - busy)
+        self._in_use.append(self.references.slots() | {self.previous_slot})
+        self.slot = min(set(self._slots).difference(*self._in_use))
         self.owners[:] = NO_SLICE
         self._slice_count = 0
         self.missing = self.owners.size

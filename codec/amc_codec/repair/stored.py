@@ -7,7 +7,7 @@ entry for each macroblock, which starts at the bit that `offsets` gives:
     ue  default length  bits of the default version
     for each alternative:
         ue  length      bits of its macroblock_layer(); 0 ends the list
-        ue  mismatch    its error against the default reconstruction
+        ue  mismatch    how much more error it has than the default
         macroblock_layer(), as if alone in a P slice with 16 references and quantiser 26
 
 Reference index n is always the picture n + 1 back. Errors are squared errors of all three planes,
@@ -19,11 +19,11 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.jit.kernel import helper, inline
+from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import smaller
 from amc_codec.jit.types import ConstBytes, Int8, Int16, Int32s, Record, array_of, fixed_array
 from amc_codec.syntax.bits import BitReader, read_ue, start_reading
-from amc_codec.syntax.macroblock import Macroblock, SliceContext
+from amc_codec.syntax.macroblock import Grid, Macroblock, SliceContext, macroblock_at
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 
 MAX_ERROR = 16383
@@ -59,6 +59,12 @@ def note_motion(motion: Motion, mb: Macroblock) -> None:
         block = 8 * (quarter >> 1) + 2 * (quarter & 1)
         motion.x[quarter], motion.y[quarter] = mb.mv_x[block], mb.mv_y[block]
         motion.ref[quarter] = mb.ref[block]
+
+
+@kernel
+def note_picture_motion(motion: Motions, grid: Grid) -> None:
+    for address in range(len(motion)):
+        note_motion(motion[address], macroblock_at(grid, address))
 
 
 @helper

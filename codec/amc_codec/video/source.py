@@ -88,7 +88,7 @@ class VideoSource:
         start, end = held.time, 0.0
         for frame in frames:
             end = end + 1 if frame.pts is None else (frame.time - start) * float(self.rate)
-            while shown + 0.499 < end:
+            while shown + 0.45 < end:  # short of a half, since timestamps are rounded
                 yield held
                 shown += 1
             held = frame

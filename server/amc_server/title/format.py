@@ -49,7 +49,7 @@ class Metadata(BaseModel):
     rate_numerator: int = Field(gt=0)
     rate_denominator: int = Field(gt=0)
     key_pictures: list[int] = Field(min_length=1)
-    qp: int = Field(ge=0, le=51, description="The mean over P slices.")
+    qp: int = Field(ge=0, le=51, description="The mean over pictures.")
     default_bytes: int
     settings: dict[str, float | int]
 

@@ -1,87 +1,56 @@
-"""From a video to a title. x264 runs here, while other threads code each group's alternatives."""
+"""From a video to a title. x264 runs here, while other threads code each picture's alternatives.
+
+Only a few pictures are in memory at once, however long the video or its groups.
+"""
 
 import dataclasses
+import itertools
 import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
 from amc_codec.encode.x264 import CodedPicture, Encoding, encode
-from amc_codec.repair.alternatives import code_group
+from amc_codec.repair.alternatives import AlternativeCoder
 from amc_codec.repair.splice import CodedSlice
-from amc_codec.syntax.parameter_sets import ParameterSets
-from amc_codec.syntax.slice_header import parse_slice
+from amc_codec.repair.stored import Alternatives
+from amc_codec.syntax.parameter_sets import ParameterSets, parse_sps
+from amc_codec.syntax.slice_header import Slice, parse_slice
 from amc_codec.video.source import VideoSource
-from amc_server.title.format import Metadata
 from amc_server.title.reader import Title
 from amc_server.title.writer import PackedPicture, TitleWriter, pack_picture
 
 Progress = Callable[[int, int | None], None]  # pictures done, and how many are expected
 
-
-class _Group(NamedTuple):
-    parameter_nals: list[bytes]
-    pictures: list[PackedPicture]
-    default_bytes: int
-    qps: list[int]
+_MAX_THREADS = 8  # x264 cannot feed more
 
 
-def _groups(pictures: Iterable[CodedPicture]) -> Iterator[list[CodedPicture]]:
-    group: list[CodedPicture] = []
-    for picture in pictures:
-        if picture.parameter_sets and group:
-            yield group
-            group = []
-        group.append(picture)
-    yield group
+def _pack(
+    nals: list[bytes], slices: list[Slice], job: Callable[[], Alternatives | None]
+) -> PackedPicture:
+    firsts = [coded.header.first_mb for coded in slices]
+    areas = map(range, firsts, [*firsts[1:], slices[0].header.sps.macroblocks])
+    return pack_picture(list(map(CodedSlice, nals, areas)), job(), slices[0].header)
 
 
-def _pack_group(pictures: list[CodedPicture], go_on: Callable[[], bool]) -> _Group:
-    """`go_on` is called after each picture, and stops the work by returning False."""
-    parameter_sets = ParameterSets(*pictures[0].parameter_sets)
-    packed, qps = [], []
-    coded = code_group(parameter_sets, ((picture.slices, picture.source) for picture in pictures))
-    for picture, alternatives in zip(pictures, coded, strict=True):
-        headers = [parse_slice(nal, parameter_sets).header for nal in picture.slices]
-        firsts = [header.first_mb for header in headers]
-        areas = map(range, firsts, [*firsts[1:], headers[0].sps.macroblocks])
-        packed.append(pack_picture(list(map(CodedSlice, picture.slices, areas)), alternatives))
-        qps.append(headers[0].qp)
-        if not go_on():
-            break
-    size = sum(len(nal) for one in pictures for nal in one.parameter_sets + one.slices)
-    return _Group(pictures[0].parameter_sets, packed, size, qps[1:] or qps)
-
-
-def _packed_groups(source: VideoSource, encoding: Encoding, progress: Progress) -> Iterator[_Group]:
-    """In order, with only a few in memory at once."""
-    workers = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    done, expected, lock, abandoned = 0, source.expected_count, threading.Lock(), False
-
-    def go_on() -> bool:
-        nonlocal done
-        with lock:
-            done += 1
-            progress(done, expected)
-        return not abandoned
-
-    pending: deque[Future[_Group]] = deque()
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            for group in _groups(encode(source, source.size, source.rate, encoding)):
-                pending.append(pool.submit(_pack_group, group, go_on))
-                if len(pending) > workers:
-                    yield pending.popleft().result()
-            while pending:
+def _packed(
+    pictures: Iterator[CodedPicture], parameter_nals: list[bytes]
+) -> Iterator[PackedPicture]:
+    threads = min(os.cpu_count() or 1, _MAX_THREADS)
+    parameter_sets = ParameterSets(*parameter_nals)
+    coder = AlternativeCoder(parse_sps(parameter_nals[0]), jobs=threads + 1)
+    pending: deque[Future[PackedPicture]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for picture in pictures:
+            slices = [parse_slice(nal, parameter_sets) for nal in picture.slices]
+            job = coder.add(slices, picture.source)
+            pending.append(pool.submit(_pack, picture.slices, slices, job))
+            if len(pending) > threads:
                 yield pending.popleft().result()
-        finally:
-            abandoned = True
+        for future in pending:
+            yield future.result()
 
 
 def prepare(
@@ -97,24 +66,13 @@ def prepare(
     """Code `video` with its alternatives, and write the title to `output`."""
     encoding = encoding or Encoding()
     with VideoSource(video, size, fps, frames) as source, TitleWriter(output) as writer:
-        keys, count, default_bytes, qp_sum, qp_count = [], 0, 0, 0, 0
-        for group in _packed_groups(source, encoding, progress):
-            keys.append(count)
-            count += len(group.pictures)
-            default_bytes += group.default_bytes
-            qp_sum, qp_count = qp_sum + sum(group.qps), qp_count + len(group.qps)
-            for picture in group.pictures:
-                writer.add(picture)
-        settings = dataclasses.asdict(encoding)
-        metadata = Metadata(
-            sps=group.parameter_nals[0],
-            pps=group.parameter_nals[1],
-            rate_numerator=source.rate.numerator,
-            rate_denominator=source.rate.denominator,
-            key_pictures=keys,
-            qp=round(qp_sum / qp_count),
-            default_bytes=default_bytes,
-            settings={name: value for name, value in settings.items() if value is not None},
-        )
-        writer.finish(metadata)
+        pictures = encode(source, source.size, source.rate, encoding)
+        first = next(pictures)
+        packed = _packed(itertools.chain([first], pictures), first.parameter_sets)
+        for done, picture in enumerate(packed, 1):
+            writer.add(picture)
+            progress(done, source.expected_count)
+        given = dataclasses.asdict(encoding).items()
+        settings = {name: value for name, value in given if value is not None}
+        writer.finish(first.parameter_sets, source.rate, settings)
     return Title(output)

@@ -3,6 +3,7 @@
 import os
 import secrets
 import zlib
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from amc_codec.repair.splice import CodedSlice
 from amc_codec.repair.stored import Alternatives
+from amc_codec.syntax.slice_header import SliceHeader
 from amc_server.title.format import (
     ALIGNMENT,
     FOOTER,
@@ -27,20 +29,26 @@ class PackedPicture(NamedTuple):
     repair: bytes
     slice_count: int
     motion_size: int
+    nal_bytes: int
+    qp: int
+    is_key: bool
 
 
 def _aligned(data: bytes) -> bytes:
     return data + bytes(-len(data) % ALIGNMENT)
 
 
-def pack_picture(slices: list[CodedSlice], alternatives: Alternatives | None) -> PackedPicture:
+def pack_picture(
+    slices: list[CodedSlice], alternatives: Alternatives | None, header: SliceHeader
+) -> PackedPicture:
     table = b"".join(SLICE.pack(coded.macroblocks.start, len(coded.nal)) for coded in slices)
-    stream = _aligned(table + b"".join(coded.nal for coded in slices))
-    if alternatives is None:
-        return PackedPicture(stream, b"", len(slices), 0)
-    motion = zlib.compress(alternatives.motion.tobytes(), 3)
-    repair = alternatives.offsets.astype("<i4").tobytes() + motion + alternatives.data.tobytes()
-    return PackedPicture(stream, _aligned(repair), len(slices), len(motion))
+    nals = b"".join(coded.nal for coded in slices)
+    motion = repair = b""
+    if alternatives is not None:
+        motion = zlib.compress(alternatives.motion.tobytes(), 3)
+        repair = alternatives.offsets.astype("<i4").tobytes() + motion + alternatives.data.tobytes()
+    parts = _aligned(table + nals), _aligned(repair)
+    return PackedPicture(*parts, len(slices), len(motion), len(nals), header.qp, header.idr)
 
 
 class TitleWriter:
@@ -53,6 +61,8 @@ class TitleWriter:
             raise OSError(error.errno, error.strerror, str(path)) from error
         self._file.write(HEADER.pack(MAGIC, VERSION))
         self._index = bytearray()
+        self._keys: list[int] = []
+        self._count = self._nal_bytes = self._qp_sum = 0
 
     def add(self, picture: PackedPicture) -> None:
         stream, repair = picture.stream, picture.repair
@@ -61,8 +71,26 @@ class TitleWriter:
         self._index += np.array(entry, INDEX).tobytes()
         self._file.write(stream)
         self._file.write(repair)
+        if picture.is_key:
+            self._keys.append(self._count)
+        self._count += 1
+        self._nal_bytes += picture.nal_bytes
+        self._qp_sum += picture.qp
 
-    def finish(self, metadata: Metadata) -> None:
+    def finish(
+        self, parameter_nals: list[bytes], rate: Fraction, settings: dict[str, float]
+    ) -> None:
+        sps, pps = parameter_nals
+        metadata = Metadata(
+            sps=sps,
+            pps=pps,
+            rate_numerator=rate.numerator,
+            rate_denominator=rate.denominator,
+            key_pictures=self._keys,
+            qp=round(self._qp_sum / self._count),
+            default_bytes=self._nal_bytes + len(self._keys) * len(sps + pps),
+            settings=settings,
+        )
         start, tail = self._file.tell(), self._index + metadata.model_dump_json().encode()
         self._file.write(tail)
         self._file.write(FOOTER.pack(start, start + len(self._index), zlib.crc32(tail), MAGIC))

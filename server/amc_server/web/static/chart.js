@@ -33,7 +33,7 @@ export function chart({ colours, seconds, height, label, range, fill }, leaving)
     scales: { x: { time: false, range: [-seconds, 0] }, y: { range: (_, low, high) => range(low, high) } },
     axes: [
       { ...axis, size: 24, space: 90, incrs: [5, 10, 20, 30, 60], grid: { show: false }, values: (_, all) => all.map(ago) },
-      { ...axis, size: 46, space: 32 },
+      { ...axis, size: 46, space: 24 },
     ],
     series: [{}, ...colours.map(line)],
   }, [[], ...colours.map(() => [])], node);

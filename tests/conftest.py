@@ -1,0 +1,58 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import amc_lab.demo  # noqa: F401  (it imports every kernel)
+from amc_codec.encode.x264 import Encoding
+from amc_codec.jit.kernel import load_kernels
+from amc_lab.sample import write_sample
+from amc_server.title.prepare import prepare
+from support import DATA, FRAMES, SIZE, SLICES
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"a skip is a failure in CI: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels():
+    """Compile once, here, so that no test's subprocess or socket has to wait for it."""
+    load_kernels()
+
+
+@pytest.fixture(scope="session")
+def data() -> Path:
+    if not (DATA / "vectors").is_dir():
+        pytest.skip(f"no public test data in {DATA}: set AMC_TEST_DATA")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def video(tmp_path_factory) -> Path:
+    path = tmp_path_factory.mktemp("videos") / "clip.mp4"
+    write_sample(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def title(video, tmp_path_factory):
+    """One group of pictures, so that nothing but repair can end damage."""
+    path = tmp_path_factory.mktemp("titles") / "clip.amc"
+    return prepare(video, path, Encoding(gop=FRAMES, slices=SLICES), size=SIZE, frames=FRAMES)
+
+
+@pytest.fixture(scope="session")
+def grouped_title(video, title):
+    """The same pictures in groups of 15, in the same folder."""
+    path = title.path.with_name("grouped.amc")
+    return prepare(video, path, Encoding(gop=15, slices=SLICES), size=SIZE, frames=FRAMES)

@@ -1,0 +1,144 @@
+"""The dashboard in headless Chromium."""
+
+import http.server
+import shutil
+import signal
+import threading
+from urllib.parse import quote
+
+import httpx
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from support import Process, proxy, server, tool, wait_for
+
+AWKWARD_NAME = "<img src=x onerror=alert(1)> é"
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=tool("chromium"), args=OFFLINE)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a script error, a dialog, or a request to another host."""
+    page, faults = browser.new_page(), []
+    page.on("pageerror", faults.append)
+    page.on("dialog", faults.append)
+    page.on("request", lambda request: "//127.0.0.1:" in request.url or faults.append(request))
+    yield page
+    page.close()
+    assert faults == []
+
+
+def assert_moves(canvas):
+    seen = set()
+    wait_for(lambda: seen.add(canvas.evaluate("canvas => canvas.toDataURL()")) or len(seen) > 3)
+
+
+def figure(page, label):
+    text = page.locator(f'tbody tr:not([data-repair="none"]) [data-label="{label}"]').inner_text()
+    return int(text.replace(",", ""))
+
+
+def test_the_demo(page, title, tmp_path):
+    short = tmp_path / "short.264"
+    short.write_bytes(b"".join(title.access_units()))
+    with Process("demo", short, "--port", 0, "--loss", "0%") as demo:
+        url = demo.expect(r"Dashboard: (\S+)")[1]
+        page.goto(url)
+        expect(page.locator("figure")).to_have_count(2)
+        for canvas in page.locator("figure canvas.picture").all():
+            assert_moves(canvas)
+        expect(page.locator(".score").first).to_contain_text("dB")
+        assert_moves(page.locator("#compare .chart canvas"))
+
+        nacks, replaced = figure(page, "NACKs"), figure(page, "Replaced")
+        page.get_by_role("button", name="Drop a burst now").click()
+        wait_for(lambda: figure(page, "NACKs") > nacks)
+        page.locator("input[name=loss]").fill("0.2")
+        wait_for(
+            lambda: (
+                figure(page, "NACKs") > nacks + 30 and figure(page, "Replaced") > replaced + 1000
+            )
+        )
+        assert httpx.get(f"{url}/api/link", trust_env=False).json()["settings"]["loss"] == 0.2
+
+        page.set_viewport_size({"width": 360, "height": 700})
+        wait_for(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
+        page.locator("tbody a").last.click()
+        assert_moves(page.locator("canvas.map"))
+        expect(page.locator(".chart canvas")).to_have_count(6)
+        page.get_by_role("button", name="Pause").click()
+        expect(page.get_by_text("Paused")).to_be_visible()
+        page.get_by_role("button", name="End session").click()
+        expect(page.get_by_text("Ended", exact=True)).to_be_visible()
+
+        demo.process.send_signal(signal.SIGINT)
+        assert demo.process.wait(30) == 0
+        assert "Luma PSNR" in demo.output and "Traceback" not in demo.log
+    expect(page.get_by_text("The server does not answer")).to_be_visible()
+
+
+def test_empty_states_and_an_awkward_title(page, title, tmp_path):
+    with server(tmp_path) as one:
+        page.goto(one.url)
+        expect(page.get_by_text("No titles yet")).to_be_visible()
+        expect(page.get_by_text("Nobody is watching")).to_be_visible()
+        shutil.copy(title.path, tmp_path / f"{AWKWARD_NAME}.amc")
+        (tmp_path / "broken.amc").write_text("?")
+        expect(page.locator("article h3")).to_have_text([AWKWARD_NAME, "broken"])
+        expect(page.get_by_text("Not a title")).to_be_visible()
+        wait_for(lambda: page.locator("article img").evaluate("image => image.naturalWidth") > 0)
+        with Process("play", f"{one.url}/titles/{quote(AWKWARD_NAME)}", "--loop", "--monitor"):
+            assert_moves(page.locator("figure canvas.picture"))
+            page.locator("tbody a").click()
+            expect(page.locator("h1")).to_have_text(AWKWARD_NAME)
+        page.goto(f"{one.url}/#/sessions/unknown")
+        expect(page.get_by_text("There is no such session")).to_be_visible()
+
+
+def test_signing_in(page, title):
+    with server(title.path.parent, "--token", "sesame") as one:
+        page.goto(one.url)
+        for token, outcome in ("wrong", "That is not the token."), ("sesame", "Live"):
+            page.fill("#token", token)
+            page.get_by_role("button", name="Sign in").click()
+            expect(page.get_by_text(outcome, exact=True)).to_be_visible()
+
+
+def test_a_page_of_another_origin_cannot_drive_anything(page, title):
+    class Blank(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.send_header("Content-Type", "text/html")
+            self.end_headers()
+
+    post = """async url => {
+        const body = new Blob([JSON.stringify(url.endsWith("burst") ? {} : {title: "clip"})]);
+        await fetch(url, {method: "POST", mode: "no-cors", body}).catch(() => {});
+    }"""
+    with (
+        server(title.path.parent) as one,
+        proxy(one.media, "--control", ":0") as link,
+        http.server.ThreadingHTTPServer(("127.0.0.1", 0), Blank) as foreign,
+    ):
+        threading.Thread(target=foreign.serve_forever, daemon=True).start()
+        page.goto(f"http://127.0.0.1:{foreign.server_port}")
+        statuses, network = [], page.context.new_cdp_session(page)
+        network.on(
+            "Network.responseReceivedExtraInfo", lambda event: statuses.append(event["statusCode"])
+        )
+        network.send("Network.enable")
+        for url in f"{one.url}/api/sessions", f"{link.url}/api/link/burst":
+            page.evaluate(post, url)
+        wait_for(lambda: page.evaluate("true") and statuses.count(403) == 2)
+        foreign.shutdown()
+        assert httpx.get(f"{one.url}/api/sessions", trust_env=False).json() == []

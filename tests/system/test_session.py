@@ -1,0 +1,202 @@
+"""The protocol between a session and its receiver, on the virtual clock."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from virtual import clean_pictures, network
+
+from amc_codec.video.quality import psnr
+from amc_netem.settings import LinkSettings
+from amc_server.stream.ledger import Ledger, SentPicture, SentSlice
+from amc_server.stream.session import FEEDBACK_RATE, SILENCE_LIMIT
+from amc_wire.rtcp import Account, Control
+from amc_wire.rtp import is_rtcp
+from amc_wire.srtp import Protection
+
+VIEWER, STRANGER = ("viewer", 0), ("stranger", 0)
+
+
+def order_shown(net):
+    return [picture for picture, _ in net.screen.shown]
+
+
+def nack_everything(net):
+    first = net.session.description.first_sequence
+    return Control(
+        net.session.description.viewer_ssrc, nacks=list(range(first, first + 60))
+    ).serialise()
+
+
+def test_pause_and_resume_lose_nothing(title):
+    with network(title, {"delay": 0.03}) as net:
+        net.run(until=0.7)
+        net.session.pause()
+        net.run(until=1.0)
+        held = len(net.screen.shown)
+        net.run(until=3 * SILENCE_LIMIT)
+        assert (len(net.screen.shown), net.session.state) == (held, "paused")
+        net.session.resume()
+        net.run()
+    assert [picture.to_bytes() for _, picture in net.screen.shown] == [
+        picture.to_bytes() for picture in clean_pictures(title)
+    ]
+    assert net.session.meter.overhead == 0
+
+
+def test_seek_and_loop_go_on_from_key_pictures(grouped_title):
+    clean = clean_pictures(grouped_title)
+    with network(grouped_title, loop=True) as net:
+        net.run(until=0.32)
+        net.session.seek(1.6)
+        net.run(until=1.2)
+    assert order_shown(net)[:30] == [*range(10), *range(45, 60), *range(5)]
+    assert all(picture.to_bytes() == clean[index].to_bytes() for index, picture in net.screen.shown)
+    with pytest.raises(ValueError, match=r"from 0 to 2\.00 s"):
+        net.session.seek(2)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(
+        st.tuples(
+            st.floats(0.01, 0.5), st.sampled_from(["pause", "resume", "seek", "cut", "mend"])
+        ),
+        max_size=8,
+    ),
+    st.booleans(),
+)
+def test_the_viewer_follows_pauses_and_seeks_that_it_never_heard_of(title, steps, loop):
+    clean = clean_pictures(title)
+    with network(title, {"delay": 0.02}, loop=loop) as net:
+        net.run(until=0.1)
+        for wait, step in steps:
+            net.run(until=min(net.now + wait, 1.2))
+            if step in ("cut", "mend"):
+                net.lets_through = lambda _datagram, step=step: step == "mend"
+            elif step == "seek":
+                net.session.seek(0)
+            else:
+                getattr(net.session, step)()
+        net.lets_through = lambda _datagram: True
+        net.session.resume()
+        net.run(until=net.now + 0.6)
+        settled = len(net.screen.shown)
+        net.run(until=net.now + 0.2)
+    assert len(net.screen.shown) > settled
+    assert all(
+        psnr(picture.y, clean[index].y) > 36 for index, picture in net.screen.shown[settled:]
+    )
+
+
+def test_sequence_numbers_and_timestamps_wrap(title):
+    link = {"loss": 0.1, "reorder": 0.1}
+    with network(title, link) as plain:
+        plain.run()
+    with network(title, link, first_sequence=65500, first_timestamp=2**32 - 50_000) as wrapping:
+        wrapping.run()
+    assert (
+        wrapping.session.meter.macroblocks_replaced == plain.session.meter.macroblocks_replaced > 0
+    )
+    assert wrapping.screen.shown[-1][1].to_bytes() == plain.screen.shown[-1][1].to_bytes()
+
+
+def test_pictures_keep_coming_through_a_long_outage_and_then_heal(title):
+    with network(title, loop=True) as net:
+        net.run(until=0.5)
+        net.link.configure(LinkSettings(loss=1, feedback_loss=1))
+        net.run(until=5.2)
+        assert len(net.screen.shown) == pytest.approx(30 * 5.1, abs=1)
+        net.link.configure(LinkSettings())
+        net.run(until=5.8)
+    index, picture = net.screen.shown[-1]
+    assert psnr(picture.y, clean_pictures(title)[index].y) > 38
+
+
+def test_playout_follows_a_delay_that_grows_past_the_buffer(title):
+    with network(title, loop=True) as net:
+        net.run(until=1)
+        net.link.configure(LinkSettings(delay=0.3))
+        net.run(until=8)
+        late = net.receiver.packets_late
+        net.run(until=10)
+    assert net.receiver.packets_late == late > 0
+
+
+def test_a_plain_nack_is_enough_to_start_a_repair(title):
+    with network(title, secure=False) as net:
+        net.run(until=0.51)
+        net.link.configure(LinkSettings(feedback_loss=1))
+        net.session.receive(nack_everything(net), VIEWER, net.now)
+        net.run(until=0.6)
+    assert net.session.meter.macroblocks_replaced > 0
+
+
+def test_forged_and_replayed_feedback_changes_nothing(title):
+    with network(title) as net:
+        heard, receive = [], net.session.receive
+        net.session.receive = lambda data, *rest: (heard.append(data), receive(data, *rest))
+        net.lets_through = lambda data: is_rtcp(data) or not 0.2 < net.now < 0.25
+        net.run(until=1)
+        before = net.session.stats(net.now)
+        assert before.nack_count > 0
+        wrong_key = Protection(b"x" * 30, b"x" * 30)
+        goodbye = Control(net.session.description.viewer_ssrc, goodbye=True).serialise()
+        for data in *heard, nack_everything(net), goodbye, wrong_key.protect(goodbye):
+            receive(data, VIEWER, net.now)
+            receive(data, STRANGER, net.now)
+        assert net.session.stats(net.now) == before
+        assert STRANGER not in dict(map(reversed, net.session.poll(net.now)))
+
+
+def test_media_goes_only_to_an_address_that_echoes_its_own_challenge(title):
+    with network(title, secure=False) as net:
+        session, ssrc = net.session, net.session.description.viewer_ssrc
+        session.receive(Control(ssrc).serialise(), VIEWER, 0)
+        ((challenge, to),) = session.poll(0)
+        echo = Control(ssrc, challenge=Control.parse(challenge).challenge).serialise()
+        session.receive(echo, STRANGER, 0.1)
+        assert to == VIEWER
+        assert [is_rtcp(data) for data, _ in session.poll(0.2) + session.poll(1)] == [True]
+        session.receive(echo, VIEWER, 1)
+        assert {to for data, to in session.poll(1) if not is_rtcp(data)} == {VIEWER}
+
+
+def test_feedback_beyond_the_rate_is_ignored_and_silence_ends_the_session(title):
+    with network(title, secure=False) as net:
+        net.run(until=0.5)
+        for _ in range(5 * FEEDBACK_RATE):
+            net.session.receive(nack_everything(net), VIEWER, net.now)
+        assert net.session.meter.nack_count == FEEDBACK_RATE
+        net.session.poll(net.now + SILENCE_LIMIT)
+    assert net.session.state == "ended"
+
+
+@pytest.fixture
+def ledger():
+    """Five pictures of two one-packet slices, from sequence number 100, sent a second apart."""
+    ledger = Ledger(100)
+    for index in range(5):
+        first = 100 + 2 * index
+        slices = [SentSlice(range(first + n, first + n + 1), range(n, n + 1)) for n in (0, 1)]
+        ledger.record(SentPicture(index, index, float(index), range(first, first + 2), slices))
+    return ledger
+
+
+def news(ledger, nacks=(), account=None, until=9.0):
+    changed = ledger.hear(list(nacks), account, until)
+    return {sent.picture: [run.start for run in ledger.lost_macroblocks(sent)] for sent in changed}
+
+
+def test_an_account_corrects_nacks_and_a_stale_one_does_not(ledger):
+    assert news(ledger, [103, 99, 110, 40_000]) == {1: [1]}
+    assert news(ledger, account=Account(2, 100, 110, 110, 0, [range(104, 105)])) == {1: [], 2: [0]}
+    assert news(ledger, [103], Account(1, 100, 110, 110, 0, [range(103, 104)])) == {}
+
+
+def test_a_tail_counts_only_what_could_have_arrived(ledger):
+    assert news(ledger, account=Account(1, 100, 105, 105, 5, []), until=3.5) == {2: [1], 3: [0, 1]}
+
+
+def test_a_stretch_that_no_account_reached_counts_as_lost(ledger):
+    news(ledger, account=Account(1, 100, 102, 102, 0, []))
+    assert news(ledger, account=Account(9, 105, 110, 110, 0, [])) == {1: [0, 1], 2: [0]}

@@ -1,0 +1,54 @@
+"""Sessions on the virtual clock that a test can reach into."""
+
+import contextlib
+from random import Random
+
+import numpy as np
+
+from amc_client.options import Viewer
+from amc_client.receiver import Receiver
+from amc_client.report import Tally
+from amc_client.screen import Screen
+from amc_lab.simulate import Network, simulate
+from amc_netem.link import Link
+from amc_netem.settings import LinkSettings
+from amc_server.stream.session import Session, describe
+from amc_wire.messages import SessionRequest
+
+
+def shortfall(title, video, link=None, viewer=None, **options):
+    """Each picture's PSNR below that without loss, and the report."""
+    viewer = Viewer(reference=video, **({"repair": "amc1"} | (viewer or {})))
+    report = simulate(title, LinkSettings(**(link or {})), viewer, **options)
+    clean = simulate(title, None, Viewer(reference=video))
+    return np.subtract(clean.psnr_y_by_frame, report.psnr_y_by_frame), report
+
+
+class RecordingScreen(Screen):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.shown = []
+
+    def show(self, due):
+        if result := super().show(due):
+            self.shown.append((due.picture, result[0].copy()))
+        return result
+
+
+@contextlib.contextmanager
+def network(title, link=None, viewer=None, *, loop=False, secure=True, **numbers):
+    viewer = Viewer(**({"repair": "amc1"} | (viewer or {})))
+    request = SessionRequest(title=title.name, repair=viewer.repair, loop=loop)
+    description = describe(title, request, secure=secure, random=Random(1)).model_copy(
+        update=numbers
+    )
+    with RecordingScreen(viewer, title.rate, Tally()) as screen:
+        screen.start(description, None)
+        ends = Session(title, request, description, 0.0), Receiver(description, viewer.latency, 0.0)
+        yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)
+
+
+def clean_pictures(title):
+    with network(title) as net:
+        net.run()
+    return [picture for _, picture in net.screen.shown]
