@@ -100,6 +100,7 @@ def report_rows(*reports: "Report") -> list[list[str]]:
         "Packets sent": lambda report: _count(report.packets_sent),
         "Packets lost": lambda report: _count(report.packets_lost),
         "Packets too late": lambda report: _count(report.packets_late),
+        "Resends and parity": lambda report: _count(report.repair_packets),
         "Macroblocks concealed": lambda report: _count(report.macroblocks_concealed),
         "Macroblocks replaced": lambda report: _count(report.macroblocks_replaced),
         "Bytes sent": lambda report: _count(report.sent_bytes),

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -23,8 +23,20 @@ Token = Annotated[str | None, typer.Option(metavar="T", help="The access token."
 
 
 class Repair(StrEnum):
+    AUTO = "auto"
     NONE = "none"
     AMC1 = "amc1"
+    AMC2 = "amc2"
+    AMC = "amc"
+    RESEND = "resend"
+    REPLAY = "replay"
+    KEYFRAME = "keyframe"
+    FEC = "fec"
+    REENCODE = "reencode"
+    BOUND = "bound"
+
+
+SIMULATION_ONLY = (Repair.REENCODE, Repair.BOUND)
 
 
 class Conceal(StrEnum):
@@ -127,7 +139,10 @@ def link_settings(given: dict[str, Any]) -> LinkSettings:
 
 
 def viewer_flags(
-    repair: Annotated[Repair, typer.Option(help="How the server answers a loss.")] = Repair.AMC1,
+    repair: Annotated[
+        Repair,
+        typer.Option(metavar="MODE", help=f"How the server answers a loss: {', '.join(Repair)}."),
+    ] = Repair.AUTO,
     conceal: Annotated[Conceal, typer.Option(help="How a hole is filled.")] = Conceal.ADAPTIVE,
     latency: Annotated[float | None, _time("The playout buffer.  [default: 100ms]")] = None,
     decoder: Annotated[Decoder, typer.Option(help="libavcodec, or amcstream's own.")] = Decoder.AV,
@@ -146,6 +161,14 @@ def viewer_flags(
     save_stream: Annotated[
         Path | None, _file("What the decoder was fed, fillers included.")
     ] = None,
+    max_overhead: Annotated[float | None, _share("The most bytes that repair may add.")] = None,
+    fec_rate: Annotated[float | None, _share("Parity packets in mode fec.  [default: 25%]")] = None,
+    replace: Annotated[
+        Literal["adaptive", "all"], typer.Option(help="Replace where it pays, or all damage.")
+    ] = "adaptive",
+    feedback: Annotated[
+        Literal["nack", "ack"], typer.Option(help="With ack, silence counts as loss.")
+    ] = "nack",
 ) -> Viewer:
     from amc_codec.video.sink import CONTAINERS, RAW_SUFFIXES, check_suffix
 
@@ -156,8 +179,19 @@ def viewer_flags(
             check_suffix(output, (*RAW_SUFFIXES, *CONTAINERS))
         refuse_overwriting([reference], [output, save_stream])
         latency = Viewer.latency if latency is None else latency
+        fec_rate = Viewer.fec_rate if fec_rate is None else fec_rate
         return Viewer(
-            repair.value, conceal.value, latency, decoder.value, reference, output, save_stream
+            repair.value,
+            conceal.value,
+            latency,
+            decoder.value,
+            reference,
+            output,
+            save_stream,
+            max_overhead,
+            fec_rate,
+            replace,
+            feedback,
         )
 
 

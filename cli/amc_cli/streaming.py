@@ -16,6 +16,7 @@ import typer
 from amc_cli import console, units
 from amc_cli.config import Config
 from amc_cli.flags import (
+    SIMULATION_ONLY,
     Json,
     Token,
     access_flags,
@@ -206,6 +207,8 @@ def play(
     from amc_client.play import Playback, Player
 
     refuse_json_in_pipe(viewer.output, as_json)
+    if viewer.repair in SIMULATION_ONLY:
+        raise typer.BadParameter(f"repair mode {viewer.repair} exists only in `amc simulate`")
     playback = Playback(url, via, token, ca_file, loop, seconds, monitor)
     with usage_errors():
         player = Player(playback, viewer, _heartbeat(heartbeat))

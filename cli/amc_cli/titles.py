@@ -6,7 +6,7 @@ import sys
 from enum import StrEnum
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -51,12 +51,37 @@ def _encoding_flags(
     ] = None,
     slices: Annotated[int | None, _number("Slices in each picture.")] = None,
     slice_bytes: Annotated[int | None, _number("The largest slice.  [default: 1100]")] = None,
+    intra_refresh: Annotated[
+        bool,
+        typer.Option(
+            "--intra-refresh", help="Sweep intra blocks over each --gop; no key pictures."
+        ),
+    ] = False,
+    alternatives: Annotated[
+        Literal["references", "regions", "intra"],
+        typer.Option(help="What alternatives predict from."),
+    ] = "references",
+    alt_qp: Annotated[
+        int | None, _number("A fixed quantiser for them.  [default: adaptive]")
+    ] = None,
 ) -> "Encoding":
     from amc_codec.encode.x264 import Encoding
 
     with usage_errors():
         bits = None if bitrate is None else round(bitrate)
-        return Encoding(qp, crf, bits, gop, refs, buffer, slices, slice_bytes)
+        return Encoding(
+            qp,
+            crf,
+            bits,
+            gop,
+            refs,
+            buffer,
+            slices,
+            slice_bytes,
+            intra_refresh,
+            alternatives,
+            alt_qp,
+        )
 
 
 def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from amc_client.options import Viewer
 from amc_client.playout import Due
 from amc_client.receiver import SILENCE_LIMIT, Receiver
 from amc_wire import udp
@@ -14,12 +15,12 @@ class Connection:
         self,
         description: Description,
         address: udp.Address,
-        latency: float,
+        viewer: Viewer,
         on_due: Callable[[Due], None],
     ) -> None:
         loop = asyncio.get_running_loop()
         self._now, self._address, self._on_due = loop.time, address, on_due
-        self.receiver = Receiver(description, latency, self._now())
+        self.receiver = Receiver(description, viewer, self._now())
         self.done: asyncio.Future[None] = loop.create_future()
         self._alarm = udp.Alarm(self._run)
         self._endpoint = udp.Endpoint(udp.connect(address), self._receive)

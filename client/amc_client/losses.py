@@ -36,13 +36,15 @@ class _Lateness:
 
 
 class LossDetector:
-    def __init__(self, first_sequence: int, latency: float, *, wary: bool) -> None:
+    def __init__(self, first_sequence: int, latency: float, interval: float, *, wary: bool) -> None:
         self.unseen = self._since = first_sequence
         self.received = 0
         self.awaited_tick = 0  # the first whose last packet has neither come nor been given up
+        self._interval = interval
         self._longest_wait = max(latency, _LEAST_WAIT)
-        self._wary = wary
+        self._wary_wait = min(_WARY_WAIT, latency / 2) if wary else 0.0
         self._gaps: dict[int, float] = {}  # sequence number: when the gap was seen
+        self._gaps_due = 0.0  # when the first of them should have come
         self._missing: dict[int, float] = {}
         self._came_late: set[int] = set()
         self._overdue = self._accounts = 0
@@ -51,28 +53,46 @@ class LossDetector:
         self._nacks: list[int] = []
         self.has_news = False
 
-    def arrive(self, sequence: int, tick: int, marker: bool, due: float, now: float) -> bool:
-        """Note a packet that should have come at `due`. False if it is a duplicate."""
+    def arrive(self, sequence: int, tick: int, marker: bool, due: float | None, now: float) -> bool:
+        """Note a packet that should have come at `due`. False if it is a duplicate.
+
+        `due` is None for one that was resent or restored, which tells nothing of the link's timing.
+        """
         if sequence >= self.unseen:
-            self._slowness.note(now - max(due, self._last_arrival), now)
-            self._reordering.note(0, now)
-            was_overdue, self._overdue = self._overdue, 0
-            self.has_news |= was_overdue > tick  # it had been given up for lost
-            for skipped in range(self.unseen, sequence):
-                self._gaps[skipped] = now
-                if was_overdue:  # no second wait
-                    self._declare(skipped)
-            self.unseen, self._last_arrival = sequence + 1, now
-            self.awaited_tick = tick + marker
+            seen_at = now
+            if due is not None:
+                if not self._gaps:
+                    awaited = due - (tick - self.awaited_tick) * self._interval
+                    self._gaps_due = min(max(awaited, self._last_arrival), now)
+                self._slowness.note(now - max(due, self._last_arrival), now)
+                self._last_arrival = now
+            self._advance(sequence, tick, marker, is_original=due is not None, now=now)
         elif sequence in self._gaps:
-            self._reordering.note(now - self._gaps.pop(sequence), now)
+            seen_at = self._gaps.pop(sequence)
         elif sequence in self._missing and sequence not in self._came_late:
-            self._reordering.note(now - self._missing.pop(sequence), now)
+            seen_at = self._missing.pop(sequence)
             self.has_news = True
         else:
             return False
-        self.received += 1
+        if due is not None:
+            self._reordering.note(now - seen_at, now)
+            self.received += 1
         return True
+
+    def _advance(
+        self, sequence: int, tick: int, marker: bool, *, is_original: bool, now: float
+    ) -> None:
+        was_overdue = self._overdue > 0
+        self.has_news |= self._overdue > tick  # it had been given up for lost
+        for skipped in range(self.unseen, sequence):
+            self._gaps[skipped] = now
+            if was_overdue:  # no second wait
+                self._declare(skipped)
+        self.unseen = sequence + 1
+        if is_original:
+            self._overdue, self.awaited_tick = 0, tick + marker
+        else:
+            self._wary_wait, self.awaited_tick = 0.0, max(self.awaited_tick, tick + marker)
 
     def discard(self, sequence: int, now: float) -> None:
         """The packet that just arrived is of no use any more."""
@@ -81,14 +101,15 @@ class LossDetector:
         self.has_news = True
 
     def _wait(self, lateness: _Lateness) -> float:
-        return min(max(lateness.wait, _WARY_WAIT if self._wary else 0), self._longest_wait)
+        return min(lateness.wait, self._longest_wait)
 
     def gap_deadline(self) -> float:
-        return next(iter(self._gaps.values()), math.inf) + self._wait(self._reordering)
+        seen_at = next(iter(self._gaps.values()), math.inf)
+        return max(seen_at + self._wait(self._reordering), self._gaps_due + self._wary_wait)
 
     def tail_deadline(self, due: float) -> float:
         """When to give up on `awaited_tick`, whose packets should come at `due`."""
-        return max(due, self._last_arrival) + self._wait(self._slowness)
+        return max(due, self._last_arrival) + max(self._wait(self._slowness), self._wary_wait)
 
     def give_up_gaps(self, now: float) -> None:
         while now >= self.gap_deadline():
@@ -102,7 +123,7 @@ class LossDetector:
     def _declare(self, sequence: int) -> None:
         self._missing[sequence] = self._gaps.pop(sequence)
         self._nacks.append(sequence)
-        self.has_news, self._wary = True, False
+        self.has_news, self._wary_wait = True, 0.0
 
     def report(self, now: float) -> tuple[list[int], Account]:
         """The packets to NACK since the last report, and the whole account."""

@@ -2,18 +2,35 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from amc_wire.messages import SessionRequest
 
 
 @dataclass(frozen=True)
 class Viewer:
-    repair: str = "amc1"
+    repair: str = "auto"
     conceal: str = "adaptive"
     latency: float = 0.1  # seconds of playout buffer
     decoder: str = "av"
     reference: Path | None = None  # the source video, for PSNR
     output: Path | None = None  # the pictures shown
     save_stream: Path | None = None  # what the decoder was fed
+    max_overhead: float | None = None  # the most that repair may add, as a share
+    fec_rate: float = 0.25  # parity packets for each media packet, in mode fec
+    replace: Literal["adaptive", "all"] = "adaptive"
+    feedback: Literal["nack", "ack"] = "nack"
 
     def __post_init__(self) -> None:
         if not 0 <= self.latency <= 20:
             raise ValueError("latency must be between 0 and 20 s")
+        if not 0 < self.fec_rate <= 1:
+            raise ValueError("fec-rate must be above 0% and at most 100%")
+
+    def request(self, title: str, *, loop: bool = False, monitor: bool = False) -> "SessionRequest":
+        from amc_wire.messages import SessionRequest  # `amc --help` can do without pydantic
+
+        shared = SessionRequest.model_fields.keys() & vars(self).keys()
+        settings = {name: getattr(self, name) for name in shared}
+        return SessionRequest(title=title, loop=loop, monitor=monitor, **settings)

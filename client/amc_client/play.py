@@ -22,7 +22,7 @@ from amc_client.report import Report, Tally
 from amc_client.screen import Screen
 from amc_codec.jit.kernel import load_kernels
 from amc_codec.video.source import videos_in
-from amc_wire.messages import Description, SessionRequest
+from amc_wire.messages import Description
 from amc_wire.udp import Address
 
 _RETRY_SECONDS = 1.0
@@ -51,9 +51,7 @@ class Player:
         self._base, title = split_title_url(playback.url)
         if not title and viewer.reference and viewer.reference.is_dir():
             title = next((video.stem for video in videos_in(viewer.reference)), "")
-        self._request = SessionRequest(
-            title=title, repair=viewer.repair, loop=playback.loop, monitor=playback.monitor
-        )
+        self._request = viewer.request(title, loop=playback.loop, monitor=playback.monitor)
         self._stopping = asyncio.Event()
         self._connection: Connection | None = None
         self._screen: Screen | None = None
@@ -137,7 +135,10 @@ class Player:
             if not faults and (shown := screen.show(due)):
                 self._on_picture()
                 if previews:
-                    previews.offer(*shown)
+                    previews.offer(shown.picture, shown.psnr)
+                if shown.checksum is not None:
+                    note = connection.receiver.note_checksum
+                    loop.call_soon_threadsafe(note, due.tick, shown.checksum)
 
         def check(showing: Future[None]) -> None:
             if error := showing.exception():
@@ -151,9 +152,7 @@ class Player:
                 self.stop()
 
         address = playback.via or (api.host, description.media_port)
-        connection = self._connection = Connection(
-            description, address, self._viewer.latency, on_due
-        )
+        connection = self._connection = Connection(description, address, self._viewer, on_due)
         try:
             if not self._stopping.is_set():
                 await connection.done

@@ -2,15 +2,18 @@
 
 import bisect
 import math
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amc_wire.h264 import depacketise
 from amc_wire.messages import Description
-from amc_wire.rtp import Position
+from amc_wire.rtp import REPLAY_SECONDS, Position
 
 _WINDOW = 2.0  # seconds over which the quickest packet is taken to show the link's delay
 _SLIP = 0.1  # the most that playout slows down to follow a delay that has grown
+_MAX_REPLAY = 90
 
 
 class Due(NamedTuple):
@@ -21,6 +24,15 @@ class Due(NamedTuple):
     nals: list[bytes]
     whole: bool = False
     shown: bool = True  # False for one that is concealed only to keep the decoder in step
+    tick: int = 0
+    redo: "Sequence[Due]" = ()  # the last few pictures, to decode again first with late packets
+
+
+def replay_depth(description: Description, repair: str) -> int:
+    """How many pictures the decoder must be able to take back."""
+    return (
+        min(math.ceil(REPLAY_SECONDS * description.rate), _MAX_REPLAY) if repair == "replay" else 0
+    )
 
 
 class PlayoutClock:
@@ -58,12 +70,18 @@ class _Slot:
     position: Position
     payloads: dict[int, bytes] = field(default_factory=dict)
     last_sequence: int | None = None
+    is_revised: bool = False
+
+    def nals(self) -> list[bytes]:
+        return depacketise(sorted(self.payloads.items()))
 
 
 class PlayoutBuffer:
     """Holds packets by tick, and follows the server through pauses and jumps."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, replay_depth: int = 0) -> None:
+        """Late packets are still taken for the last `replay_depth` pictures."""
+        self._played: deque[tuple[Due, _Slot]] = deque(maxlen=replay_depth)
         self.tick = 0
         self.paused_at: int | None = None
         self._description = description
@@ -93,7 +111,7 @@ class PlayoutBuffer:
         if self.paused_at is not None and tick >= self.paused_at:
             self.paused_at = None
         if tick < self.tick:
-            return False
+            return self._add_late(position, sequence, payload)
         slot = self._slots.setdefault(tick, _Slot(position))
         if self._is_past(position):
             return False
@@ -115,16 +133,36 @@ class PlayoutBuffer:
         jumps, picture = slot.position
         key = self._key_before(picture)
         start = max(key, self._next.picture) if jumps == self._next.jumps else key
-        due = [Due(skipped, skipped == key, [], shown=False) for skipped in range(start, picture)]
-
+        pictures = [
+            (Due(skipped, skipped == key, [], shown=False), _Slot(Position(jumps, skipped)))
+            for skipped in range(start, picture)
+        ]
         first, last = self._first_sequence, slot.last_sequence
         whole = first is not None and last is not None and len(slot.payloads) == last - first + 1
-        due.append(Due(picture, picture == key, depacketise(sorted(slot.payloads.items())), whole))
+        pictures.append((Due(picture, picture == key, slot.nals(), whole, tick=tick), slot))
+        due = [one for one, _ in pictures]
+        due[0] = due[0]._replace(redo=self._take_revisions())
+        self._played += pictures
         self._first_sequence = None if last is None else last + 1
         self._next = Position(jumps, picture + 1)
         if self._description.loop and picture + 1 == self._description.frames:
             self._next = Position((jumps + 1) % 256, 0)
         return due
+
+    def _add_late(self, position: Position, sequence: int, payload: bytes) -> bool:
+        for _, slot in self._played:
+            if slot.position == position:
+                slot.payloads[sequence], slot.is_revised = payload, True
+                return True
+        return False
+
+    def _take_revisions(self) -> list[Due]:
+        redo: list[Due] = []
+        for due, slot in self._played:
+            if slot.is_revised or redo:
+                redo.append(Due(due.picture, due.idr, slot.nals()))
+            slot.is_revised = False
+        return redo
 
     def _is_past(self, position: Position) -> bool:
         """Where news of a pause was lost, pictures were concealed that are only now being sent."""

@@ -6,10 +6,23 @@ Datagrams and the time go in; feedback, pictures that are due and the next deadl
 import math
 
 from amc_client.losses import MAX_GAP, LossDetector
-from amc_client.playout import Due, PlayoutBuffer, PlayoutClock
+from amc_client.options import Viewer
+from amc_client.playout import Due, PlayoutBuffer, PlayoutClock, replay_depth
 from amc_wire.messages import Description
+from amc_wire.parity import Recovery
 from amc_wire.rtcp import Control, ReceptionReport, short_ntp
-from amc_wire.rtp import CLOCK_RATE, PacketError, Position, RtpPacket, TickClock, is_rtcp, unwrap
+from amc_wire.rtp import (
+    CLOCK_RATE,
+    MEDIA,
+    PARITY,
+    RESEND,
+    PacketError,
+    Position,
+    RtpPacket,
+    TickClock,
+    is_rtcp,
+    unwrap,
+)
 from amc_wire.srtp import Protection
 
 SILENCE_LIMIT = 8.0  # seconds without a packet after which the stream counts as gone
@@ -21,17 +34,20 @@ _FURTHEST_AHEAD = 30.0  # seconds
 
 class Receiver:
     def __init__(
-        self, description: Description, latency: float, now: float, *, wary: bool = True
+        self, description: Description, viewer: Viewer, now: float, *, wary: bool = True
     ) -> None:
         """`wary` holds back the report of the first loss, in case it is only reordering."""
         self.packets_late = 0
         self._has_goodbye = False
-        self._description, self._latency = description, latency
+        self._description, self._latency = description, viewer.latency
+        self._acknowledges = viewer.feedback == "ack"
         self._protection = Protection(description.feedback_key, description.media_key)
         self._ticks = TickClock(description.rate, description.first_timestamp)
         self._clock = PlayoutClock(self._ticks.interval)
-        self._buffer = PlayoutBuffer(description)
-        self._losses = LossDetector(description.first_sequence, latency, wary=wary)
+        self._buffer = PlayoutBuffer(description, replay_depth(description, viewer.repair))
+        self._recovery = Recovery(self._ticks) if viewer.repair == "fec" else None
+        self._checksum: tuple[int, int] | None = None
+        self._losses = LossDetector(description.first_sequence, viewer.latency, self._ticks.interval, wary=wary)
         self._heard_at = self._next_report = now
         self._reported_at, self._repeat = -math.inf, _QUIET_INTERVAL
         self._challenge: bytes | None = None
@@ -74,7 +90,7 @@ class Receiver:
             if is_rtcp(data):
                 self._take_control(Control.parse(data), now)
             else:
-                self._take_media(RtpPacket.parse(data), now)
+                self._take_packet(RtpPacket.parse(data), now)
         except PacketError:
             pass
 
@@ -87,6 +103,10 @@ class Receiver:
             due += self._buffer.release()
             self._clock.slip()
         return [self._report(now)] if now >= self._report_deadline() else [], due
+
+    def note_checksum(self, tick: int, checksum: int) -> None:
+        """Of a picture shown, for the next report."""
+        self._checksum = tick, checksum
 
     def goodbye(self) -> bytes:
         control = Control(self._description.viewer_ssrc, goodbye=True)
@@ -123,25 +143,45 @@ class Receiver:
             self._sender_report = short_ntp(info.ntp_timestamp), now
             self._buffer.paused_at = control.paused_at
 
-    def _take_media(self, packet: RtpPacket, now: float) -> None:
+    def _take_packet(self, packet: RtpPacket, now: float) -> None:
+        kind, description = packet.payload_type, self._description
+        if packet.ssrc != (description.ssrc if kind == MEDIA else description.repair_ssrc):
+            return
+        self._heard_at = now
+        if kind == MEDIA:
+            self._take_media(packet, now, is_original=True)
+        elif kind == RESEND:
+            self._take_media(packet.as_original(), now)
+        elif kind == PARITY and self._recovery:
+            tick = round(self._tick_of(packet.timestamp))
+            for restored in self._recovery.add_parity(packet, tick, self._losses.unseen):
+                self._take_media(restored, now)
+
+    def _take_media(self, packet: RtpPacket, now: float, *, is_original: bool = False) -> None:
         sequence = unwrap(packet.sequence, self._losses.unseen, 16)
         tick = round(self._tick_of(packet.timestamp))
         position = packet.position or Position(0, tick)
-        is_ours = packet.ssrc == self._description.ssrc
-        is_near = sequence < self._losses.unseen + MAX_GAP
-        if not (is_ours and is_near and position.picture < self._description.frames):
+        if (
+            sequence >= self._losses.unseen + MAX_GAP
+            or position.picture >= self._description.frames
+        ):
             return
-        self._heard_at = now
-        self._clock.observe(tick, now)
+        if is_original:
+            self._clock.observe(tick, now)
         due = self._clock.arrival(tick)
-        if not self._losses.arrive(sequence, tick, packet.marker, due, now):
+        if not self._losses.arrive(
+            sequence, tick, packet.marker, due if is_original else None, now
+        ):
             return
+        if self._recovery:
+            self._recovery.add_media(sequence, packet)
         if not self._buffer.add(tick, position, sequence, packet.marker, packet.payload):
             self._losses.discard(sequence, now)
             self.packets_late += 1
-        # RFC 3550 section 6.4.1.
-        self._jitter += (abs(now - due - self._last_transit) - self._jitter) / 16
-        self._last_transit = now - due
+        self._losses.has_news |= self._acknowledges and packet.marker
+        if is_original:  # RFC 3550 section 6.4.1
+            self._jitter += (abs(now - due - self._last_transit) - self._jitter) / 16
+            self._last_transit = now - due
 
     def _reception(self, now: float) -> ReceptionReport:
         expected = self.packets_expected
@@ -172,9 +212,10 @@ class Receiver:
             self._description.viewer_ssrc,
             self._description.ssrc,
             reception=self._reception(now),
-            nacks=nacks[:_MAX_NACKS],
+            nacks=[] if self._acknowledges else nacks[:_MAX_NACKS],
+            checksum=self._checksum,
             account=account,
             challenge=self._challenge,
         )
-        self._challenge = None
+        self._challenge = self._checksum = None
         return self._protection.protect(control.serialise())

@@ -5,7 +5,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from amc_codec.errors import VideoError
-from amc_codec.video.picture import Picture, Plane
+from amc_codec.video.picture import Picture
 from amc_codec.video.source import VideoSource, videos_in
 
 _KEPT_BYTES = 256 << 20
@@ -27,8 +27,8 @@ class Reference:
     def __init__(self, path: Path, size: tuple[int, int], rate: Fraction, *, keep: bool) -> None:
         """`keep` holds the first pictures in memory, for a caller that will come back to them."""
         self._path, self._size, self._rate = path, size, rate
-        self._room = _KEPT_BYTES // (size[0] * size[1]) if keep else 0
-        self._kept: list[Plane] = []
+        self._room = _KEPT_BYTES // (size[0] * size[1] * 3 // 2) if keep else 0
+        self._kept: list[Picture] = []
         self._open()
 
     def _open(self) -> None:
@@ -36,7 +36,7 @@ class Reference:
         self._pictures: Iterator[Picture] = iter(self._source)
         self._next = 0
 
-    def luma(self, index: int) -> Plane:
+    def picture(self, index: int) -> Picture:
         if index < len(self._kept):
             return self._kept[index]
         if index < self._next:
@@ -44,10 +44,10 @@ class Reference:
             self._open()
         for picture in self._pictures:
             if self._next == len(self._kept) < self._room:
-                self._kept.append(picture.y.copy())
+                self._kept.append(picture.copy())
             self._next += 1
             if self._next > index:
-                return picture.y
+                return picture
         raise VideoError(
             f"{self._path}: the reference ends after {self._next} pictures, before the title"
         )

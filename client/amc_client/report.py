@@ -15,8 +15,9 @@ class Report:
 
     frames: float = 0
     packets_sent: float = 0
-    packets_lost: float = 0  # never arrived
+    packets_lost: float = 0  # did not arrive when first sent
     packets_late: float = 0  # arrived after their picture was shown
+    repair_packets: float = 0  # resends and parity
     default_bytes: float = 0
     sent_bytes: float = 0
     overhead: float = 0
@@ -44,8 +45,12 @@ class Tally:
     def add_session(self, receiver: Receiver, stats: SessionStats) -> None:
         """Where the viewer left early, packets that were still on their way are not lost."""
         report = self._report
-        expected = stats.packets_sent if receiver.is_finished else receiver.packets_expected
-        report.packets_sent += stats.packets_sent
+        repairs = stats.retransmitted_packets_sent + stats.fec_packets_sent
+        expected = (
+            stats.packets_sent - repairs if receiver.is_finished else receiver.packets_expected
+        )
+        report.packets_sent += stats.packets_sent - repairs
+        report.repair_packets += repairs
         report.packets_lost += expected - receiver.packets_received
         report.packets_late += receiver.packets_late
         report.default_bytes += stats.default_bytes

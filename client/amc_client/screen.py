@@ -2,10 +2,10 @@
 
 import contextlib
 from fractions import Fraction
-from typing import Self
+from typing import NamedTuple, Self
 
 from amc_client.options import Viewer
-from amc_client.playout import Due
+from amc_client.playout import Due, replay_depth
 from amc_client.reference import Reference
 from amc_client.report import Tally
 from amc_codec.conceal.decoder import ConcealingDecoder
@@ -14,6 +14,13 @@ from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
 from amc_codec.video.sink import CONTAINERS, ContainerSink, RawSink
 from amc_wire.messages import Description
+from amc_wire.rtcp import CHECK_INTERVAL
+
+
+class Seen(NamedTuple):
+    picture: Picture  # valid until the next is shown
+    psnr: float | None
+    checksum: int | None  # where the server wants one
 
 
 class Screen:
@@ -32,11 +39,18 @@ class Screen:
     def start(self, description: Description, reference: Reference | None) -> None:
         """Begin a session. Later ones go on into the same files."""
         sps, pps, viewer = description.sps, description.pps, self._viewer
-        self._decoder = ConcealingDecoder(sps, pps, viewer.conceal, viewer.decoder)
-        self._reference = reference
+        depth = self._depth(description)
+        decoder = "native" if depth else viewer.decoder  # libavcodec cannot take pictures back
+        self._decoder = ConcealingDecoder(sps, pps, viewer.conceal, decoder, depth=depth)
+        self._reference, self._is_mirrored = reference, description.is_mirrored
 
-    def show(self, due: Due) -> tuple[Picture, float | None] | None:
-        """The picture shown, which is valid until the next call, and its PSNR."""
+    def _depth(self, description: Description) -> int:
+        return replay_depth(description, self._viewer.repair)
+
+    def show(self, due: Due) -> Seen | None:
+        self._decoder.take_back(len(due.redo))
+        for again in due.redo:
+            self._decoder.decode(again.nals, idr=again.idr, whole=False)
         picture, nals, concealed = self._decoder.decode(due.nals, idr=due.idr, whole=due.whole)
         if self._stream:
             self._stream.write(join_annex_b(nals))
@@ -46,9 +60,10 @@ class Screen:
             return None
         if self._raw:
             self._raw.write(picture)
-        score = psnr(picture.y, self._reference.luma(due.picture)) if self._reference else None
+        score = psnr(picture.y, self._reference.picture(due.picture).y) if self._reference else None
         self._tally.add_picture(concealed, score)
-        return picture, score
+        is_checked = self._is_mirrored and due.tick % CHECK_INTERVAL == 0
+        return Seen(picture, score, picture.checksum() if is_checked else None)
 
     def __enter__(self) -> Self:
         return self

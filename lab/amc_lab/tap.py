@@ -6,7 +6,7 @@ from typing import Self
 
 from amc_codec.syntax.nal import join_annex_b
 from amc_wire import h264
-from amc_wire.rtp import RtpPacket, is_rtcp
+from amc_wire.rtp import RtpPacket, is_media
 
 
 class Tap:
@@ -17,7 +17,7 @@ class Tap:
         self._payloads: list[bytes] = []
 
     def lets_through(self, datagram: bytes) -> bool:
-        if is_rtcp(datagram):
+        if not is_media(datagram):
             return True
         packet = RtpPacket.parse(datagram)
         self._payloads.append(packet.payload)

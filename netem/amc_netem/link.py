@@ -12,7 +12,7 @@ from random import Random
 from amc_netem import loss
 from amc_netem.capacity import Bottleneck, FixedRate, TracedRate
 from amc_netem.settings import LinkSettings
-from amc_wire.rtp import is_rtcp
+from amc_wire.rtp import is_media, is_rtcp
 
 _HEADERS = 28  # IPv4 and UDP
 _HOLD_BACK = (0.005, 0.015)  # how long a reordered packet is overtaken for
@@ -84,7 +84,7 @@ class Link:
     def _is_lost(self, data: bytes) -> bool:
         if is_rtcp(data):
             return next(self._control_loss)
-        shared = self.shared_fate
+        shared = self.shared_fate if is_media(data) else None
         lost = shared.is_lost(self, data[4:8]) if shared else next(self._media_loss)
         forced, self.to_drop = self.to_drop > 0, max(self.to_drop - 1, 0)
         return lost or forced

@@ -8,11 +8,11 @@ from fractions import Fraction
 
 import pytest
 import typer
+from amc_server.stream.policies import POLICIES
 
 from amc_cli import flags, units
 from amc_codec.conceal.decoder import DECODERS
 from amc_codec.conceal.filler import METHODS
-from amc_server.stream.policies import POLICIES
 from support import FRAMES, PICTURE_BYTES, Process, amc, amc_json, ffmpeg_decode, proxy, server
 
 REPORT_KEYS = {
@@ -69,7 +69,7 @@ def test_one_bad_file_does_not_stop_a_batch(video, tmp_path):
         "prepare", tmp_path / "bad.mp4", video, "-o", tmp_path / "out", "--frames", 2, check=False
     )
     assert done.returncode == 1 and "bad.mp4: not a video file" in done.stderr
-    assert os.listdir(tmp_path / "out") == ["clip.amc"]
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["clip.amc"]
 
 
 def test_simulate_reports_and_pipes(title, video):

@@ -61,7 +61,8 @@ class Hosts:
             re.sub(pattern, lambda found: str(self._folder / places[found[1]]), word)
             for word in words
         ]
-        setup = f'mount --bind {shlex.quote(str(self._folder / "hosts"))} /etc/hosts && hostname {name} && exec "$@"'
+        hosts = shlex.quote(str(self._folder / "hosts"))
+        setup = f'mount --bind {hosts} /etc/hosts && hostname {name} && exec "$@"'
         return [
             "ip",
             "netns",
@@ -116,9 +117,14 @@ def test_the_services_come_up_heal_and_stop(video, tmp_path, token):
             wait_for(lambda name=name: is_healthy(hosts, name, services[name]), 120)
 
         def get(path):
-            script = "import httpx, json, sys; print(httpx.get(sys.argv[1], headers=json.loads(sys.argv[2])).text)"
+            script = "import httpx, json, sys; print(httpx.get(**json.loads(sys.argv[1])).text)"
             headers = {"Authorization": f"Bearer {token}"} if token else {}
-            words = ["python", "-c", script, f"http://server:8080{path}", json.dumps(headers)]
+            words = [
+                "python",
+                "-c",
+                script,
+                json.dumps({"url": f"http://server:8080{path}", "headers": headers}),
+            ]
             return json.loads(
                 subprocess.check_output(hosts.command("client", words), env=environment(service))
             )

@@ -1,6 +1,7 @@
 """The JSON that client and server exchange over HTTP. Keys are in camel case, like the W3C's."""
 
 from fractions import Fraction
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
@@ -19,7 +20,15 @@ class Message(BaseModel):
 
 class SessionRequest(Message):
     title: str = Field(max_length=255, description="Empty for the first in the folder.")
-    repair: str = Field(default="amc1", max_length=32)
+    repair: str = Field(default="auto", max_length=32)
+    conceal: str = Field(default="adaptive", max_length=32, description="For the mirror.")
+    latency: float = Field(default=0.1, ge=0, le=20, description="The playout buffer, in seconds.")
+    max_overhead: float | None = Field(default=None, ge=0, description="A share of default bytes.")
+    fec_rate: float = Field(
+        default=0.25, gt=0, le=1, description="Parity packets per media packet."
+    )
+    replace: Literal["adaptive", "all"] = "adaptive"
+    feedback: Literal["nack", "ack"] = "nack"
     loop: bool = Field(default=False, description="Start again at the end, without a gap.")
     monitor: bool = Field(
         default=False,
@@ -43,7 +52,9 @@ class Description(Message):
     pps: bytes
     media_port: int = 0
     ssrc: int
+    repair_ssrc: int = Field(description="Of resends and parity.")
     viewer_ssrc: int
+    is_mirrored: bool = Field(description="Whether the server wants checksums of pictures.")
     first_sequence: int
     first_timestamp: int
     media_key: bytes | None = Field(description="SRTP master key and salt, toward the viewer.")
@@ -75,7 +86,12 @@ class SessionStats(Message):
     jitter: float
     round_trip_time: float | None
     nack_count: int
+    retransmitted_packets_sent: int
+    fec_packets_sent: int
+    key_frames_encoded: int = Field(description="Intra pictures made on request.")
     macroblocks_replaced: int
+    fallbacks: int = Field(description="Pictures sent with stored alternatives for lack of CPU.")
+    disagreements: int = Field(description="Times that the mirror was found to be wrong.")
     time_to_heal: float | None = Field(
         description="Mean time from a damaged picture to the first one that avoids its damage."
     )

@@ -17,9 +17,11 @@ ReceptionReport = rtp.RtcpReceiverInfo
 
 _APP, _APP_NAME = 204, b"AMCS"
 _GENERIC_NACK = 1
-_CHALLENGE, _ACCOUNT, _PAUSE = range(3)
+_CHALLENGE, _ACCOUNT, _PAUSE, _CHECKSUM = range(4)
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
-_RUN = struct.Struct("!II")
+CHECK_INTERVAL = 8  # a mirrored viewer reports the checksum of every so many ticks
+
+_PAIR = struct.Struct("!II")
 _TICK = struct.Struct("!I")
 
 
@@ -41,12 +43,12 @@ class Account:
 
     def serialise(self) -> bytes:
         fixed = self._FIXED.pack(self.number, self.since, self.settled, self.unseen, self.overdue)
-        return fixed + b"".join(_RUN.pack(run.start, run.stop) for run in self.missing)
+        return fixed + b"".join(_PAIR.pack(run.start, run.stop) for run in self.missing)
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
         number, since, settled, unseen, overdue = cls._FIXED.unpack_from(data)
-        missing = [range(*run) for run in _RUN.iter_unpack(data[cls._FIXED.size :])]
+        missing = [range(*run) for run in _PAIR.iter_unpack(data[cls._FIXED.size :])]
         return cls(number, since, settled, unseen, overdue, missing)
 
 
@@ -62,6 +64,7 @@ class Control:
     account: Account | None = None
     challenge: bytes | None = None  # sent to an unproven address, and echoed from it
     paused_at: int | None = None  # the first tick that has no picture
+    checksum: tuple[int, int] | None = None  # a tick, and the CRC-32 of the picture shown
     goodbye: bool = False
 
     def serialise(self) -> bytes:
@@ -81,6 +84,8 @@ class Control:
             parts.append(self._app(_CHALLENGE, self.challenge))
         if self.paused_at is not None:
             parts.append(self._app(_PAUSE, _TICK.pack(self.paused_at)))
+        if self.checksum:
+            parts.append(self._app(_CHECKSUM, _PAIR.pack(*self.checksum)))
         if self.goodbye:
             parts.append(rtp.RtcpByePacket([self.ssrc]))
         return b"".join(map(bytes, parts))
@@ -119,6 +124,8 @@ class Control:
             self.account = Account.parse(data)
         elif subtype == _CHALLENGE:
             self.challenge = data
+        elif subtype == _CHECKSUM:
+            self.checksum = _PAIR.unpack(data)
         elif subtype == _PAUSE:
             (self.paused_at,) = _TICK.unpack(data)
 

@@ -5,8 +5,9 @@ from fractions import Fraction
 from typing import NamedTuple, Self
 
 CLOCK_RATE = 90_000
-PAYLOAD_TYPE = 96
-MAX_PAYLOAD = 1200  # with every header and SRTP's tag, within the 1,280 bytes of any IPv6 path
+MEDIA, RESEND, PARITY = 96, 97, 98  # payload types; the last two share a stream of their own
+MAX_PAYLOAD = 1200  # with its headers and SRTP's tag, about the 1,280 bytes of any IPv6 path
+REPLAY_SECONDS = 1.5  # how long after its playout a packet is still of use in mode `replay`
 
 _HEADER = struct.Struct("!BBHII")
 _VERSION, _PADDING, _EXTENSION, _MARKER = 0x80, 0x20, 0x10, 0x80
@@ -33,15 +34,25 @@ class RtpPacket(NamedTuple):
     marker: bool
     payload: bytes
     position: Position | None = None  # left out until a pause or a jump makes it needed
+    payload_type: int = MEDIA
 
     def serialise(self) -> bytes:
         first = _VERSION | (_EXTENSION if self.position else 0)
-        second = PAYLOAD_TYPE | (_MARKER if self.marker else 0)
+        second = self.payload_type | (_MARKER if self.marker else 0)
         sequence, timestamp = self.sequence & 0xFFFF, self.timestamp & 0xFFFFFFFF
         header = _HEADER.pack(first, second, sequence, timestamp, self.ssrc)
         if self.position:
             header += _POSITION_PREFIX + _POSITION.pack(*self.position)
         return header + self.payload
+
+    def as_resend(self) -> "RtpPacket":
+        """RFC 4588 section 4. The caller gives it the repair stream's SSRC and sequence number."""
+        original = (self.sequence & 0xFFFF).to_bytes(2)
+        return self._replace(payload=original + self.payload, payload_type=RESEND)
+
+    def as_original(self) -> "RtpPacket":
+        sequence = int.from_bytes(self.payload[:2])
+        return self._replace(sequence=sequence, payload=self.payload[2:], payload_type=MEDIA)
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -57,12 +68,18 @@ class RtpPacket(NamedTuple):
         position = None
         if first & _EXTENSION and data.startswith(_POSITION_PREFIX, extension):
             position = Position(*_POSITION.unpack_from(data, extension + len(_POSITION_PREFIX)))
-        return cls(ssrc, sequence, timestamp, second >= _MARKER, data[start:end], position)
+        return cls(
+            ssrc, sequence, timestamp, second >= _MARKER, data[start:end], position, second & 0x7F
+        )
 
 
 def is_rtcp(data: bytes) -> bool:
     """RTP and RTCP share a port (RFC 5761 section 4)."""
     return len(data) >= 8 and data[0] & 0xC0 == _VERSION and 192 <= data[1] <= 223
+
+
+def is_media(data: bytes) -> bool:
+    return len(data) > _HEADER.size and data[1] & 0x7F == MEDIA
 
 
 def unwrap(value: int, near: int, bits: int) -> int:

@@ -4,11 +4,13 @@ It serves the streams that titles hold: every picture a reference, shown in deco
 """
 
 import contextlib
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
 from amc_codec.conceal.filler import METHODS, write_fillers
-from amc_codec.decode.decoder import Decoder
+from amc_codec.conceal.scene import SCRATCH_SLOT
+from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.errors import CodecError
 from amc_codec.syntax.macroblock import NO_SLICE, Grid, new_grid
@@ -28,7 +30,17 @@ class Shown(NamedTuple):
 
 
 class ConcealingDecoder:
-    def __init__(self, sps: bytes, pps: bytes, method: str, decoder: str) -> None:
+    def __init__(
+        self,
+        sps: bytes,
+        pps: bytes,
+        method: str,
+        decoder: str,
+        *,
+        depth: int = 0,
+        native: Decoder | None = None,
+    ) -> None:
+        """The native decoder can take back up to `depth` pictures. `native` is one to use."""
         for kind, name, known in ("concealment", method, METHODS), ("decoder", decoder, DECODERS):
             if name not in known:
                 raise ValueError(f"unknown {kind} {name!r}: choose from {', '.join(known)}")
@@ -37,7 +49,8 @@ class ConcealingDecoder:
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
         self._method = METHODS[method]
         # With libavcodec, the native decoder still keeps the references, for concealment.
-        self._native = Decoder(self._sps, scratch_slots=1)
+        self._native = native or Decoder(self._sps, first_slot=SCRATCH_SLOT + 1, linger=depth)
+        self._past: deque[tuple[Bookmark, SliceHeader | None, list[bytes]]] = deque(maxlen=depth)
         self._libav = LibavDecoder() if decoder == "av" else None
         self._last: SliceHeader | None = None
         self._last_inter: list[bytes] = []
@@ -45,6 +58,8 @@ class ConcealingDecoder:
 
     def decode(self, nals: list[bytes], *, idr: bool, whole: bool) -> Shown:
         """`whole` says that no packet was lost, which spares libavcodec's path a second parse."""
+        if self._past.maxlen:
+            self._past.append((self._native.bookmark(), self._last, self._last_inter))
         expected = self._expected_header(idr)
         nals = [nal for nal in nals if is_slice(nal)]
         prefix = self._parameter_nals if idr else []
@@ -65,6 +80,16 @@ class ConcealingDecoder:
             self._last_inter = nals
         shown = self._native.finish() if picture is None else self._native.adopt(picture)
         return Shown(shown, prefix + nals, concealed)
+
+    @property
+    def can_take_back(self) -> int:
+        return len(self._past)
+
+    def take_back(self, pictures: int) -> None:
+        """Return to before the last few pictures, so that they can be decoded again."""
+        for _ in range(pictures):
+            bookmark, self._last, self._last_inter = self._past.pop()
+            self._native.rewind(bookmark)
 
     def _expected_header(self, idr: bool) -> SliceHeader:
         last = self._last
@@ -107,8 +132,9 @@ class ConcealingDecoder:
 
     def _earlier_motion(self) -> Grid:
         """Parsed only when needed, since libavcodec does not hand it over."""
-        if self._last_inter:
-            self._earlier["slice"] = NO_SLICE
+        self._earlier["slice"] = NO_SLICE
+        if not self._last_inter:
+            self._earlier["mv_x"] = self._earlier["mv_y"] = 0
         for index, nal in enumerate(self._last_inter):
             with contextlib.suppress(CodecError):
                 coded = parse_slice(nal, self._parameter_sets)

@@ -18,9 +18,7 @@ from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
 from amc_codec.jit.memory import load, store, store8
 from amc_codec.pixels.frames import place_of
-from amc_codec.syntax.macroblock import I_PCM, NO_REFERENCE, NO_SLICE, Grid, macroblock_at, reset
-from amc_codec.syntax.parameter_sets import MAX_REFERENCES
-from amc_codec.syntax.slice_header import SliceHeader
+from amc_codec.syntax.macroblock import I_PCM, NO_SLICE, Grid, macroblock_at, reset
 from amc_codec.syntax.write import write_slice
 
 Method = Callable[[Scene], None]
@@ -57,13 +55,6 @@ def _nearest_first(lost: NDArray[np.bool_]) -> NDArray[np.int32]:
     return np.flatnonzero(lost)[depth.argsort(kind="stable")].astype(np.int32)
 
 
-def _reference_slots(decoder: Decoder, header: SliceHeader) -> list[int]:
-    if header.intra:
-        return [decoder.previous_slot]
-    slots = decoder.references.list0(replace(header, reference_override=MAX_REFERENCES))
-    return [slot for slot in slots if slot != NO_REFERENCE]
-
-
 def write_fillers(
     decoder: Decoder, method: Method, earlier: Grid, *, first_picture: bool
 ) -> list[tuple[int, bytes]]:
@@ -73,7 +64,9 @@ def write_fillers(
     scene = Scene(
         decoder.frames,
         decoder.slot,
-        np.array(_reference_slots(decoder, header), np.int32),
+        np.array([decoder.previous_slot], np.int32)
+        if header.intra
+        else decoder.references.newest_first(),
         decoder.grid,
         earlier,
         _nearest_first(lost),

@@ -5,14 +5,15 @@ alternatives. A slice that raises an error leaves no macroblock claimed.
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from amc_codec.decode.references import References
 from amc_codec.errors import BitstreamError
-from amc_codec.jit.types import Int32s
+from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.deblock import deblock_picture
-from amc_codec.pixels.frames import GREY, extend_borders, new_frames, planes, whole_slot
+from amc_codec.pixels.frames import GREY, Frames, extend_borders, new_frames, planes, whole_slot
 from amc_codec.pixels.reconstruct import reconstruct_slice
 from amc_codec.syntax.macroblock import NO_SLICE, new_grid
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES, Sps
@@ -20,26 +21,47 @@ from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.slice_header import Slice, SliceHeader
 from amc_codec.video.picture import Picture
 
-_PICTURE_SLOTS = MAX_REFERENCES + 2  # with the current picture and the previous one
+
+def slots_needed(linger: int) -> int:
+    return MAX_REFERENCES + 2 + linger  # with the current picture and the previous one
+
+
+class Bookmark(NamedTuple):
+    """A decoder's state between two pictures."""
+
+    references: References
+    slot: int
+    in_use: deque[set[int]]
 
 
 class Decoder:
     """Decodes pictures of one size."""
 
-    def __init__(self, sps: Sps, *, scratch_slots: int = 0, linger: int = 0) -> None:
-        """Slots below `scratch_slots` are left to the caller.
+    def __init__(
+        self, sps: Sps, *, first_slot: int = 0, linger: int = 0, frames: Frames | None = None
+    ) -> None:
+        """Slots below `first_slot` are left to the caller, who may also bring the pool.
 
         A picture and its references stay untouched while `linger` more pictures are decoded.
         """
-        self._slots = range(scratch_slots, scratch_slots + _PICTURE_SLOTS + linger)
+        self._slots = range(first_slot, first_slot + slots_needed(linger))
         self._in_use: deque[set[int]] = deque(maxlen=linger + 1)
-        self.frames = new_frames(sps.columns, sps.rows, self._slots.stop)
+        self.frames = frames or new_frames(sps.columns, sps.rows, self._slots.stop)
         self.grid = new_grid(sps.columns, sps.rows)
         self.references = References()
         self.owners = self.grid["slice"][:-1, :-1]  # NO_SLICE where nothing is decoded yet
-        self.slot = self.previous_slot = scratch_slots
+        self.slot = self.previous_slot = first_slot
         whole_slot(self.frames, self.slot)[:] = GREY
         self.missing = self._slice_count = 0
+        self._everything = np.ones(sps.macroblocks, np.uint8)
+
+    def bookmark(self) -> Bookmark:
+        """Good for as long as the pictures linger."""
+        return Bookmark(self.references.copy(), self.slot, self._in_use.copy())
+
+    def rewind(self, bookmark: Bookmark) -> None:
+        self.references, self.slot = bookmark.references.copy(), bookmark.slot
+        self._in_use = bookmark.in_use.copy()
 
     def fits(self, sps: Sps) -> bool:
         return self.owners.shape == (sps.rows, sps.columns)
@@ -62,7 +84,8 @@ class Decoder:
         list0 = np.array([] if header.intra else self.references.list0(header), np.int32)
         context = slice_context(header, self._slice_count)
         scan = read_slice_data(coded, self.grid, context)
-        if not reconstruct_slice(self.frames, self.slot, self.grid, scan, context, list0):
+        wanted = self._to_paint(coded, scan, list0)
+        if not reconstruct_slice(self.frames, self.slot, self.grid, scan, context, list0, wanted):
             self.owners[self.owners == context.id] = NO_SLICE
             raise BitstreamError("a slice predicts from a picture that is not kept")
         self._slice_count += 1
@@ -72,7 +95,7 @@ class Decoder:
     def finish(self) -> Picture:
         """Complete the picture. The result is a view, valid until the next picture is finished."""
         assert self.missing == 0
-        deblock_picture(self.frames, self.slot, self.grid)
+        self._deblock()
         return self._keep()
 
     def adopt(self, uncropped: Picture) -> Picture:
@@ -80,6 +103,13 @@ class Decoder:
         for target, plane in zip(planes(self.frames, self.slot), uncropped, strict=True):
             target[:] = plane
         return self._keep()
+
+    def _to_paint(self, _coded: Slice, _scan: Int32s, _list0: Int32s) -> Bytes:
+        """A subclass that knows some macroblocks already may leave them out, here and below."""
+        return self._everything
+
+    def _deblock(self) -> None:
+        deblock_picture(self.frames, self.slot, self.grid, self._everything)
 
     def _keep(self) -> Picture:
         extend_borders(self.frames, self.slot)

@@ -1,6 +1,10 @@
 """Which pictures are kept for reference (8.2.5), and how a slice lists them (8.2.4)."""
 
+import copy
 from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
 
 from amc_codec.errors import BitstreamError
 from amc_codec.syntax.macroblock import NO_REFERENCE
@@ -22,8 +26,17 @@ class References:
         self._long: dict[int, Reference] = {}
         self._last_frame_num: int | None = None
 
+    def copy(self) -> "References":
+        twin = copy.copy(self)
+        twin._short, twin._long = self._short.copy(), self._long.copy()
+        return twin
+
     def slots(self) -> set[int]:
         return {reference.slot for reference in (*self._short, *self._long.values())}
+
+    def newest_first(self) -> NDArray[np.int32]:
+        """The slots of all short-term pictures: list 0 in full, where nothing modifies it."""
+        return np.array([reference.slot for reference in self._short], np.int32)
 
     def fill_gap(self, header: SliceHeader) -> None:
         """Account for the frames that frame_num has skipped before this picture (8.2.5.2)."""

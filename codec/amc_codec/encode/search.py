@@ -4,17 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amc_codec.encode.residual import BIT_WORTH
 from amc_codec.jit.kernel import helper, inline
-from amc_codec.jit.scalar import clip, larger, smaller
+from amc_codec.jit.scalar import clip
 from amc_codec.pixels.compare import sad, satd
 from amc_codec.pixels.frames import Frames, luma_at
 from amc_codec.pixels.inter import Area, Source, predict_luma
 from amc_codec.syntax.bits import se_code, ue_length
 
 _HORIZONTAL_RANGE = 8191  # quarter samples, at every level
+BIT_PRICE = (
+    np.sqrt(BIT_WORTH / 16).round().clip(1).astype(np.int64)
+)  # by quantiser, in units of SAD
 _MAX_STEPS = 16
 _HEXAGON = np.array([(-2, 0), (-1, -2), (1, -2), (2, 0), (1, 2), (-1, 2)], np.int8)
 DIAMOND = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)], np.int8)
+
+
+class Window(NamedTuple):
+    """The least and greatest vectors allowed, in quarter samples."""
+
+    left: int
+    right: int
+    top: int
+    bottom: int
 
 
 class Search(NamedTuple):
@@ -26,7 +39,7 @@ class Search(NamedTuple):
     expected_x: int  # the vector that would cost the fewest bits
     expected_y: int
     bit_price: int  # in units of SAD
-    vertical_range: int
+    window: Window
 
 
 class Match(NamedTuple):
@@ -45,18 +58,22 @@ def _vector_cost(search: Search, x: int, y: int) -> int:
 
 
 @inline
-def _whole_samples(vector: int, start: int, end: int, limit: int) -> int:
-    """Round a component. Keep it in range with room to refine, and the block near the picture."""
-    reach = (limit >> 2) - 2
-    return clip((vector + 2) >> 2, larger(-16 - start, -reach), smaller(end - start, reach))
+def full_window(vertical_range: int) -> Window:
+    return Window(-_HORIZONTAL_RANGE, _HORIZONTAL_RANGE, -vertical_range, vertical_range)
+
+
+@inline
+def _whole_samples(vector: int, low: int, high: int, start: int, end: int) -> int:
+    """Round a component, keeping it in the window and then the block near the picture."""
+    return clip(clip((vector + 2) >> 2, (low + 3) >> 2, high >> 2), -16 - start, end - start)
 
 
 @helper
 def try_whole(search: Search, best: Match, x: int, y: int) -> Match:
     """The better of `best` and the whole-sample vector nearest to (x, y)."""
-    frames, area = search.frames, search.area
-    across = _whole_samples(x, area.x, frames.width, _HORIZONTAL_RANGE)
-    down = _whole_samples(y, area.y, frames.height, search.vertical_range)
+    frames, area, window = search.frames, search.area, search.window
+    across = _whole_samples(x, window.left, window.right, area.x, frames.width)
+    down = _whole_samples(y, window.top, window.bottom, area.y, frames.height)
     cost = _vector_cost(search, 4 * across, 4 * down)
     if cost >= best.cost or (best.cost < NO_MATCH.cost and (4 * across, 4 * down) == best[1:]):
         return best
@@ -69,9 +86,10 @@ def try_whole(search: Search, best: Match, x: int, y: int) -> Match:
 @helper
 def try_exact(search: Search, best: Match, x: int, y: int) -> Match:
     """The better of `best` and (x, y), by SATD."""
-    frames, area = search.frames, search.area
+    frames, area, window = search.frames, search.area, search.window
     cost = _vector_cost(search, x, y)
-    if cost >= best.cost or abs(y) > search.vertical_range or abs(x) > _HORIZONTAL_RANGE:
+    is_inside = window.left <= x <= window.right and window.top <= y <= window.bottom
+    if cost >= best.cost or not (is_inside or best.cost == NO_MATCH.cost):
         return best
     predict_luma(frames, search.scratch_slot, area, Source(search.reference_slot, x, y))
     target = luma_at(frames, search.target_slot, area.x, area.y)

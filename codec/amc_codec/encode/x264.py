@@ -17,6 +17,7 @@ from amc_codec.syntax.nal import NalType, is_slice, nal_type, split_annex_b
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 from amc_codec.video.picture import Picture
 
+ALTERNATIVE_KINDS = ("references", "regions", "intra")
 DEFAULT_QP = 28
 DEFAULT_SLICE_BYTES = 1100  # leaves room in a packet for a small repair
 _BUFFER_MACROBLOCKS = 184_320  # level 5.1, the highest that hardware decoders commonly reach
@@ -24,7 +25,7 @@ _BUFFER_MACROBLOCKS = 184_320  # level 5.1, the highest that hardware decoders c
 
 @dataclass(frozen=True)
 class Encoding:
-    """How to code the default stream. Give at most one rate, and at most one way to slice."""
+    """How to code a title. Give at most one rate, and at most one way to slice."""
 
     qp: int | None = None
     crf: float | None = None
@@ -34,13 +35,19 @@ class Encoding:
     buffer: int | None = None  # pictures that the receiver keeps, for alternatives to refer to
     slices: int | None = None
     slice_bytes: int | None = None
+    intra_refresh: bool = False  # a sweeping intra column every `gop` pictures, with one reference
+    alternatives: str = "references"  # one of ALTERNATIVE_KINDS
+    alt_qp: int | None = None  # a fixed quantiser for them, in place of the adaptive one
 
     def __post_init__(self) -> None:
         if sum(rate is not None for rate in (self.qp, self.crf, self.bitrate)) > 1:
             raise ValueError("give only one of qp, crf and bitrate")
         if self.slices is not None and self.slice_bytes is not None:
             raise ValueError("give only one of slices and slice-bytes")
+        if self.alternatives not in ALTERNATIVE_KINDS:
+            raise ValueError(f"alternatives must be one of {', '.join(ALTERNATIVE_KINDS)}")
         limits = {
+            "alt_qp": (10, 51),
             "qp": (1, 51),
             "crf": (1, 51),
             "bitrate": (1000, 800_000_000),
@@ -57,7 +64,7 @@ class Encoding:
 
 
 class CodedPicture(NamedTuple):
-    parameter_sets: list[bytes]  # SPS and PPS, before an IDR picture only
+    parameter_sets: list[bytes]  # SPS and PPS, where a decoder could start
     slices: list[bytes]
     source: Picture
 
@@ -96,6 +103,8 @@ def _open(encoding: Encoding, size: tuple[int, int], rate: Fraction) -> av.Video
         **_slicing(encoding, columns, rows),
         **_rate_control(encoding),
     }
+    if encoding.intra_refresh:
+        parameters |= {"intra-refresh": 1, "ref": 1, "dpb-size": 1}
     context = av.CodecContext.create("libx264", "w")
     assert isinstance(context, av.VideoCodecContext)
     context.width, context.height = size

@@ -19,6 +19,7 @@ from amc_codec.jit.memory import (
     store_columns,
 )
 from amc_codec.jit.scalar import clip, signed
+from amc_codec.jit.types import Bytes
 from amc_codec.jit.vector import (
     Vector,
     clamp,
@@ -235,11 +236,13 @@ def _filter_edges(
 
 
 @kernel
-def deblock_picture(frames: Frames, slot: int, grid: Grid) -> None:
+def deblock_picture(frames: Frames, slot: int, grid: Grid, wanted: Bytes) -> None:
+    """Filter the edges of the macroblocks whose address is `wanted`."""
+    columns = grid.shape[1] - 1
     for y in range(grid.shape[0] - 1):
-        for x in range(grid.shape[1] - 1):
+        for x in range(columns):
             mb = grid[y, x]
-            if mb.filter_mode != _OFF:
+            if wanted[y * columns + x] and mb.filter_mode != _OFF:
                 place = place_of(frames, slot, mb)
                 _filter_edges(frames, place, mb, grid[y, x - 1], True)
                 _filter_edges(frames, place, mb, grid[y - 1, x], False)

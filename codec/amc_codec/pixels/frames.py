@@ -72,6 +72,15 @@ def planes(
     ]
 
 
+def overlay(
+    frames: Frames, slot: int, ground_slot: int, picture: Sequence[NDArray[np.uint8]]
+) -> None:
+    """Put a cropped picture in `slot`, with another frame filling what it leaves free."""
+    whole_slot(frames, slot)[:] = whole_slot(frames, ground_slot)
+    for target, plane in zip(planes(frames, slot), picture, strict=True):
+        target[: plane.shape[0], : plane.shape[1]] = plane
+
+
 @inline
 def luma_at(frames: Frames, slot: int, x: int, y: int) -> int:
     return slot * frames.slot_size + (y + BORDER) * frames.stride + x + BORDER

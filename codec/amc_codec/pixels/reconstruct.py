@@ -2,7 +2,7 @@
 
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, load_block, store, store8, store_block
-from amc_codec.jit.types import Int32s
+from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.jit.vector import Vector, lane, splat, with_lane
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.inter import predict_inter
@@ -108,7 +108,14 @@ def reconstruct_intra(frames: Frames, slot: int, mb: Macroblock, sides: int) -> 
 
 
 @inline
-def _resolve_references(mb: Macroblock, references: Int32s) -> bool:
+def reconstruct_inter(frames: Frames, slot: int, mb: Macroblock) -> None:
+    predict_inter(frames, slot, mb)
+    if mb.pattern:
+        add_residual(frames, place_of(frames, slot, mb), mb)
+
+
+@inline
+def resolve_references(mb: Macroblock, references: Int32s) -> bool:
     for corner in (0, 2, 8, 10):
         slot = references[mb.ref[corner]]
         if slot == NO_REFERENCE:
@@ -126,21 +133,23 @@ def reconstruct_slice(
     scan: Int32s,
     context: SliceContext,
     references: Int32s,
+    wanted: Bytes,
 ) -> bool:
-    """`references` is list 0, as slots. False if the slice uses a picture that is not there."""
+    """Paint the macroblocks whose address is `wanted`. `references` is list 0, as slots.
+
+    False if the slice uses a picture that is not there.
+    """
     for address in scan:
         mb = macroblock_at(grid, address)
         mb.filter_mode = context.filter_mode
         mb.alpha_offset = context.alpha_offset
         mb.beta_offset = context.beta_offset
         mb.chroma_qp_offset = context.chroma_qp_offset
-        if is_intra(mb):
+        if not is_intra(mb) and not resolve_references(mb, references):
+            return False
+        if wanted[address] and is_intra(mb):
             sides = intra_sides(neighbours(grid, mb), context.constrained_intra)
             reconstruct_intra(frames, slot, mb, sides)
-        elif _resolve_references(mb, references):
-            predict_inter(frames, slot, mb)
-            if mb.pattern:
-                add_residual(frames, place_of(frames, slot, mb), mb)
-        else:
-            return False
+        elif wanted[address]:
+            reconstruct_inter(frames, slot, mb)
     return True

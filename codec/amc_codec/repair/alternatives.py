@@ -3,7 +3,8 @@
 Each is an ordinary macroblock with a finer quantiser. It aims near the default reconstruction, so
 that the rest of the default stream still fits, but a little toward the source, which offsets the
 error of its own quantiser. An inter macroblock gets one from each of several reference pictures,
-spaced so that a clean one exists when feedback is slow, and one intra version.
+spaced so that a clean one exists when feedback is slow, and one intra version. The
+paper's variants for a single reference (section IV-C) can be chosen instead.
 """
 
 import functools
@@ -15,21 +16,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amc_codec.decode.decoder import Decoder
-from amc_codec.encode.residual import BIT_WORTH, Job, code_flat_intra, code_inter_residual, finer_qp
-from amc_codec.encode.search import NO_MATCH, Match, Search, refine, try_whole
+from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
+from amc_codec.encode.residual import Job, code_flat_intra, code_inter_residual
+from amc_codec.encode.search import NO_MATCH, Match, Window, full_window, refine, try_whole
+from amc_codec.encode.x264 import Encoding
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, store
-from amc_codec.jit.scalar import larger, signed
+from amc_codec.jit.scalar import clip, larger, signed
 from amc_codec.jit.types import Bytes, Int16, Int32s, array_of
 from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.compare import squared_error
-from amc_codec.pixels.frames import Frames, place_of, planes, whole_slot
+from amc_codec.pixels.frames import Frames, overlay, place_of
 from amc_codec.pixels.inter import Source, area_of, predict_chroma, predict_inter, predict_luma
+from amc_codec.repair.lifetime import Quantisers, alternative_qp, quantisers
 from amc_codec.repair.stored import (
-    ISOLATED,
+    DISTANCES,
     Alternatives,
     Motion,
     Motions,
+    draft,
     error_units,
     note_picture_motion,
 )
@@ -44,37 +49,23 @@ from amc_codec.syntax.bits import (
     padded,
     start_reading,
     start_writing,
-    ue_length,
     write_ue,
 )
 from amc_codec.syntax.macroblock import (
-    P_8X8,
-    P_16X16,
     WHOLE,
     Grid,
     Macroblock,
-    Partition,
     is_intra,
     macroblock_at,
     new_macroblock,
-    no_neighbours,
-    partition,
-    reset,
-    set_reference,
-    set_vector,
 )
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES, Sps
 from amc_codec.syntax.slice_header import Slice
-from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES, write_macroblock
+from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 
-DISTANCES = (1, 2, 3, 5, 8, 16)
-QP_STEPS = 6  # how much finer than the default an alternative is quantised
-TOWARD_SOURCE = 6  # sixteenths of the way from the default reconstruction
-
-_SPLIT_ABOVE = 400  # a match that costs fewer bits than this is not worth splitting
-_SPLIT_BITS = 8  # the longer mb_type, and four sub_mb_type
-_BIT_PRICE = np.sqrt(BIT_WORTH / 16).round().clip(1).astype(np.int64)  # in units of SAD
+TOWARD_SOURCE = 5  # sixteenths of the way from the default reconstruction
+_REGION_GAP = 32  # quarter samples from the default vector at which each region starts
 
 Vectors = Annotated[NDArray[np.int16], array_of(Int16, 3)]
 
@@ -89,6 +80,8 @@ class _Scene(NamedTuple):
     aim_slot: int
     slots: Int32s  # by reference index
     refs: Int32s  # the reference indexes that get alternatives, nearest first
+    in_regions: bool
+    quantisers: Quantisers
     vertical_range: int
     found: Vectors  # [reference index, address]: what each search has found
     scratch: Bytes
@@ -100,20 +93,8 @@ def _found(scene: _Scene, ref: int, address: int) -> tuple[int, int]:
 
 
 @inline
-def _new_search(scene: _Scene, mb: Macroblock, part: Partition, x: int, y: int) -> Search:
-    slot, price = signed(mb.ref_slot[0]), _BIT_PRICE[mb.qp]
-    area = area_of(mb, part)
-    return Search(
-        scene.frames,
-        area,
-        scene.aim_slot,
-        slot,
-        scene.trial_slot,
-        x,
-        y,
-        price,
-        scene.vertical_range,
-    )
+def _canvas(scene: _Scene, window: Window) -> Canvas:
+    return Canvas(scene.frames, scene.aim_slot, scene.trial_slot, window)
 
 
 @helper
@@ -122,7 +103,7 @@ def _search_whole(scene: _Scene, mb: Macroblock, default: Macroblock, index: int
     address = mb.y * columns + mb.x
     # Replacements come in runs, so the left one's vector will most likely be the predictor.
     x, y = _found(scene, ref, larger(address - (1 if mb.x else columns), 0))
-    search = _new_search(scene, mb, WHOLE, x, y)
+    search = new_search(_canvas(scene, full_window(scene.vertical_range)), mb, WHOLE, x, y)
     best = try_whole(search, try_whole(search, NO_MATCH, x, y), 0, 0)
     x, y = _found(scene, ref, larger(address - columns, 0))
     best = try_whole(search, best, x, y)
@@ -137,25 +118,6 @@ def _search_whole(scene: _Scene, mb: Macroblock, default: Macroblock, index: int
     return refine(search, best)
 
 
-@helper
-def _try_quarters(scene: _Scene, mb: Macroblock, whole: Match) -> None:
-    """Give each 8x8 block its own vector, if that beats `whole`."""
-    price = _BIT_PRICE[mb.qp]
-    if whole.cost < _SPLIT_ABOVE * price:
-        return
-    cost = price * (_SPLIT_BITS + 3 * ue_length(mb.ref[0]))
-    for quarter in range(4):
-        part = partition(P_8X8, quarter)
-        search = _new_search(scene, mb, part, whole.x, whole.y)
-        match = refine(search, try_whole(search, NO_MATCH, whole.x, whole.y))
-        set_vector(mb, part, match.x, match.y)
-        cost += match.cost
-    if cost < whole.cost:
-        mb.kind = P_8X8
-    else:
-        set_vector(mb, WHOLE, whole.x, whole.y)
-
-
 @inline
 def _error(scene: _Scene, mb: Macroblock, slot: int, other_slot: int) -> int:
     frames = scene.frames
@@ -165,11 +127,7 @@ def _error(scene: _Scene, mb: Macroblock, slot: int, other_slot: int) -> int:
 @helper
 def _append(bits: BitWriter, scene: _Scene, mb: Macroblock) -> None:
     """Store the alternative whose reconstruction is in the trial slot."""
-    draft, reader = new_writer(), new_reader()
-    start_writing(draft, scene.scratch, 0)
-    write_macroblock(draft, mb, no_neighbours(new_macroblock()), ISOLATED, ISOLATED.qp)
-    length = bits_written(draft)
-    finish_writing(draft)
+    length, reader = draft(scene.scratch, mb), new_reader()
     write_ue(bits, length)
     mismatch = _error(scene, mb, scene.trial_slot, scene.aim_slot) - _error(
         scene, mb, scene.slot, scene.aim_slot
@@ -196,28 +154,52 @@ def _exposure(scene: _Scene, mb: Macroblock, earlier: Motion) -> int:
 
 
 @helper
-def _code_macroblock(bits: BitWriter, scene: _Scene, default: Macroblock, address: int) -> None:
-    frames, mb = scene.frames, new_macroblock()
-    mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
-    mb.qp = finer_qp(default.qp, QP_STEPS)
+def _append_inter(
+    bits: BitWriter, scene: _Scene, mb: Macroblock, match: Match, window: Window
+) -> None:
+    frames = scene.frames
+    choose_partitions(_canvas(scene, window), mb, match)
+    predict_inter(frames, scene.trial_slot, mb)
     job = Job(frames, place_of(frames, scene.trial_slot, mb), place_of(frames, scene.aim_slot, mb))
+    code_inter_residual(job, mb)
+    _append(bits, scene, mb)
+
+
+@inline
+def _append_regions(bits: BitWriter, scene: _Scene, mb: Macroblock, default: Macroblock) -> None:
+    """The best match in each of four parts of the picture before, that do not overlap."""
+    full = full_window(scene.vertical_range)
+    for region in range(4):
+        x = clip(
+            default.mv_x[5] + (_REGION_GAP if region & 1 else -_REGION_GAP), full.left, full.right
+        )
+        y = clip(
+            default.mv_y[5] + (_REGION_GAP if region & 2 else -_REGION_GAP), full.top, full.bottom
+        )
+        left, right = (x, full.right) if region & 1 else (full.left, x)
+        top, bottom = (y, full.bottom) if region & 2 else (full.top, y)
+        window = Window(left, right, top, bottom)
+        predict_from(mb, 0, scene.slots[0])
+        search = new_search(_canvas(scene, window), mb, WHOLE, x, y)
+        _append_inter(bits, scene, mb, refine(search, try_whole(search, NO_MATCH, x, y)), window)
+
+
+@helper
+def _code_macroblock(bits: BitWriter, scene: _Scene, default: Macroblock, address: int) -> None:
+    mb = new_macroblock()
+    mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
+    mb.qp = alternative_qp(scene.quantisers, default)
     for index in range(len(scene.refs)):
-        ref = scene.refs[index]
-        if nonzero_bits(load(default.ref, 0) != ref) == 0:  # the default's own reference
-            scene.found[ref, address, 0] = default.mv_x[5]
-            scene.found[ref, address, 1] = default.mv_y[5]
-            continue
-        reset(mb, P_16X16)
-        set_reference(mb, WHOLE, ref)
-        store(mb.ref_slot, 0, scene.slots[ref])
-        whole = _search_whole(scene, mb, default, index)
-        scene.found[ref, address, 0], scene.found[ref, address, 1] = whole.x, whole.y
-        set_vector(mb, WHOLE, whole.x, whole.y)
-        _try_quarters(scene, mb, whole)
-        predict_inter(frames, scene.trial_slot, mb)
-        code_inter_residual(job, mb)
-        _append(bits, scene, mb)
-    code_flat_intra(frames, scene.trial_slot, scene.aim_slot, mb, 0)
+        ref, x, y = scene.refs[index], default.mv_x[5], default.mv_y[5]
+        if nonzero_bits(load(default.ref, 0) != ref):  # not the default's own reference
+            predict_from(mb, ref, scene.slots[ref])
+            match = _search_whole(scene, mb, default, index)
+            _append_inter(bits, scene, mb, match, full_window(scene.vertical_range))
+            x, y = match.x, match.y
+        scene.found[ref, address, 0], scene.found[ref, address, 1] = x, y
+    if scene.in_regions:
+        _append_regions(bits, scene, mb, default)
+    code_flat_intra(scene.frames, scene.trial_slot, scene.aim_slot, mb, 0)
     _append(bits, scene, mb)
 
 
@@ -254,10 +236,8 @@ def _spaced_references(kept: int) -> Int32s:
 
 
 def _code(scene: _Scene, source: Picture, earlier: Motions, motion: Motions) -> Alternatives:
-    frames, count = scene.frames, len(motion)
-    whole_slot(frames, scene.aim_slot)[:] = whole_slot(frames, scene.slot)
-    for target, plane in zip(planes(frames, scene.aim_slot), source, strict=True):
-        target[: plane.shape[0], : plane.shape[1]] = plane
+    count = len(motion)
+    overlay(scene.frames, scene.aim_slot, scene.slot, source)
     offsets = np.empty(count, np.int32)
     output = np.empty(count * (len(DISTANCES) + 2) * MAX_MACROBLOCK_BYTES, np.uint8)
     length = _code_picture(scene, earlier, offsets, output)
@@ -267,35 +247,40 @@ def _code(scene: _Scene, source: Picture, earlier: Motions, motion: Motions) -> 
 class AlternativeCoder:
     """Decodes the default stream in order, and hands out the slow part as jobs for any thread."""
 
-    def __init__(self, sps: Sps, jobs: int) -> None:
+    def __init__(self, sps: Sps, encoding: Encoding, jobs: int) -> None:
         """Before another picture is added, all but the last `jobs` - 1 jobs must be done."""
-        self._decoder = Decoder(sps, scratch_slots=2 * jobs, linger=jobs)
+        self._decoder = Decoder(sps, first_slot=2 * jobs, linger=jobs)
         self._scratch_slots = itertools.cycle(range(0, 2 * jobs, 2))
-        self._slots: list[int] = []
+        self._encoding = encoding
+        self._in_group = 0
+        self.checksum = 0  # of the default picture added last
         self._motion = np.zeros(sps.macroblocks, Motion.dtype)
 
     def add(self, slices: list[Slice], source: Picture) -> Callable[[], Alternatives | None]:
         """The job that codes this picture's alternatives. An IDR picture has none."""
         decoder, header = self._decoder, slices[0].header
         decoder.begin(header)
+        slots = decoder.references.newest_first()
         for coded in slices:
             decoder.add(coded)
-        decoder.finish()
-        slots = [] if header.idr else self._slots
-        self._slots = [decoder.slot, *slots][: header.sps.max_references]
+        self.checksum = decoder.finish().checksum()
+        self._in_group = 0 if header.idr else self._in_group + 1
         if header.idr:
             return lambda: None
         earlier, self._motion = self._motion, np.empty_like(self._motion)
         note_picture_motion(self._motion, decoder.grid)
-        scratch = next(self._scratch_slots)
+        scratch, encoding = next(self._scratch_slots), self._encoding
+        remaining = encoding.gop - 1 - self._in_group % encoding.gop
         scene = _Scene(
             decoder.frames,
             decoder.grid.view(np.uint8).copy().view(Macroblock.dtype),
             decoder.slot,
             scratch,
             scratch + 1,
-            np.array(slots, np.int32),
-            _spaced_references(len(slots)),
+            slots,
+            _spaced_references(len(slots))[: None if encoding.alternatives == "references" else 0],
+            encoding.alternatives == "regions",
+            quantisers(remaining, encoding.alt_qp),
             header.sps.vertical_range,
             np.zeros((MAX_REFERENCES, header.sps.macroblocks, 2), np.int16),
             np.zeros(MAX_MACROBLOCK_BYTES + PADDING, np.uint8),

@@ -2,15 +2,16 @@
 
 from typing import Annotated, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.encode.residual import BIT_WORTH
 from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.scalar import clip, larger, on_stack
+from amc_codec.jit.scalar import larger, on_stack, smaller
 from amc_codec.jit.types import Int32, Record, array_of
 from amc_codec.repair.damage import Damage, first_cell, inherited
 from amc_codec.repair.stored import (
     ISOLATED,
+    MAX_ERROR,
     Alternatives,
     Motion,
     next_alternative,
@@ -21,9 +22,9 @@ from amc_codec.syntax.bits import has_failed, new_reader, skip, start_reading
 from amc_codec.syntax.macroblock import new_macroblock, no_neighbours
 from amc_codec.syntax.parse import read_prediction
 
-_LIFETIME = 8  # pictures that an error is expected to stay visible, if left alone
 # Even a perfect match costs something: any difference makes later predictions round differently.
 _DRIFT = 8
+_ANYTHING = 1 << 30
 
 _new_motion = on_stack(Motion)
 
@@ -34,10 +35,13 @@ class Choice(Record):
     address: Int32
     position: Int32
     length: Int32
+    extra_bits: Int32  # over the default version
+    gain: Int32  # the error that it removes
     motion: Motion
 
 
 Choices = Annotated[NDArray[Any], array_of(Choice)]
+NO_CHOICES = np.empty(0, Choice.dtype)
 
 
 @inline
@@ -50,9 +54,12 @@ def _mean_inherited(damage: Damage, motion: Motion, left: int, top: int) -> int:
 
 @helper
 def _choose_one(
-    damage: Damage, alternatives: Alternatives, choice: Choice, error: int, bit_worth: int
+    damage: Damage, alternatives: Alternatives, choice: Choice, error: int, price: int
 ) -> bool:
-    """Fill in the best alternative for `choice.address`, if one beats the default's `error`."""
+    """Fill in the best alternative for `choice.address`, if one beats the default's `error`.
+
+    `price` is the error that 1,024 bits are worth.
+    """
     entry, bits = new_reader(), new_reader()
     mb, around, motion = new_macroblock(), no_neighbours(new_macroblock()), _new_motion()
     left, top = first_cell(damage, choice.address)
@@ -63,7 +70,7 @@ def _choose_one(
         if length == 0:
             return best < error
         extra_bits = larger(length - default_length, 0)
-        cost = _DRIFT + mismatch + extra_bits * bit_worth // (16 * 64 * _LIFETIME)
+        cost = _DRIFT + mismatch + (extra_bits * price >> 10)
         if cost < best:
             start_reading(bits, alternatives.data, entry.position, entry.position + length)
             read_prediction(bits, mb, around, ISOLATED)
@@ -71,18 +78,20 @@ def _choose_one(
             cost += _mean_inherited(damage, motion, left, top)
             if cost < best and not has_failed(bits):
                 best, choice.position, choice.length = cost, entry.position, length
+                choice.extra_bits, choice.gain = extra_bits, smaller(error - cost, MAX_ERROR)
                 note_motion(choice.motion, mb)
         skip(entry, length)
 
 
 @kernel
-def choose(damage: Damage, alternatives: Alternatives, qp: int, choices: Choices) -> int:
+def choose(
+    damage: Damage, alternatives: Alternatives, price: int, always: bool, choices: Choices
+) -> int:
     """Given the default version's map, list the replacements and amend the map. Give their count.
 
-    `qp` is the title's typical quantiser, which sets what a bit is worth.
+    `always` is the paper's plain rule: replace whatever damage touches.
     """
     maps, slot, count = damage.maps, damage.slot, 0
-    bit_worth = BIT_WORTH[clip(qp, 0, 51)]
     columns = maps.shape[2] >> 1
     for top in range(0, maps.shape[1], 2):
         for left in range(0, maps.shape[2], 2):
@@ -92,9 +101,16 @@ def choose(damage: Damage, alternatives: Alternatives, qp: int, choices: Choices
                 continue
             choice = choices[count]
             choice.address = (top >> 1) * columns + (left >> 1)
-            if _choose_one(damage, alternatives, choice, error, bit_worth):
+            if _choose_one(damage, alternatives, choice, _ANYTHING if always else error, price):
                 count += 1
                 for quarter in range(4):
                     x, y = left + (quarter & 1), top + (quarter >> 1)
                     maps[slot, y, x] = inherited(damage, choice.motion, x, y)
     return count
+
+
+def within_budget(choices: Choices, bits: float) -> Choices:
+    """Those that remove the most error for their bits, still in the order of their addresses."""
+    best_first = np.argsort(choices["extra_bits"] / np.maximum(choices["gain"], 1), kind="stable")
+    affordable = best_first[np.cumsum(choices["extra_bits"][best_first] + 1) <= bits]
+    return choices[np.sort(affordable)]

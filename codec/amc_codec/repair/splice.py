@@ -21,9 +21,8 @@ from amc_codec.jit.types import ConstBytes, Int32s
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, new_frames, place_of
 from amc_codec.pixels.reconstruct import reconstruct_intra
-from amc_codec.repair.alternatives import QP_STEPS
 from amc_codec.repair.choose import Choices
-from amc_codec.repair.stored import ISOLATED, Alternatives
+from amc_codec.repair.stored import ISOLATED
 from amc_codec.syntax.bits import new_reader, start_reading
 from amc_codec.syntax.macroblock import (
     NO_SLICE,
@@ -46,6 +45,7 @@ from amc_codec.syntax.slice_header import parse_slice
 from amc_codec.syntax.write import write_slice
 
 _WANTED, _ACTUAL = 0, 1  # slots: what intra macroblocks should look like, and what they will
+_RECODING_STEPS = 6  # how much finer a default intra macroblock is coded again
 _HEADER_BYTES = 8
 _FILL = 0.95  # of a packet; lengths are only estimates until the slice is written
 
@@ -99,7 +99,7 @@ def _fit_intra(work: _Work, mb: Macroblock, is_alternative: bool) -> None:
         if error <= (0 if is_alternative else 2 * BIT_WORTH[mb.qp]):
             return
     if not is_alternative:
-        mb.qp = finer_qp(mb.qp, QP_STEPS)
+        mb.qp = finer_qp(mb.qp, _RECODING_STEPS)
     code_flat_intra(frames, _ACTUAL, _WANTED, mb, sides)
 
 
@@ -145,9 +145,9 @@ class Splicer:
         self._ends, self._references = np.zeros((2, columns * rows), np.int32)
 
     def splice(
-        self, slices: list[CodedSlice], alternatives: Alternatives, choices: Choices, max_bytes: int
+        self, slices: list[CodedSlice], data: ConstBytes, choices: Choices, max_bytes: int
     ) -> list[CodedSlice]:
-        """A picture's slices with `choices` in them. Slices that hold none stay as they are."""
+        """A picture's slices with `choices`, whose bits are in `data`. Other slices are kept."""
         self._grid["slice"] = NO_SLICE
         budget = int(8 * (max_bytes - _HEADER_BYTES) * _FILL)
         ends = choices["address"].searchsorted([coded.macroblocks.stop for coded in slices])
@@ -156,12 +156,12 @@ class Splicer:
             if end == start:
                 result.append(coded)
             else:
-                result += self._splice_slice(coded.nal, alternatives, choices[start:end], budget)
+                result += self._splice_slice(coded.nal, data, choices[start:end], budget)
             start = end
         return result
 
     def _splice_slice(
-        self, nal: bytes, alternatives: Alternatives, choices: Choices, budget: int
+        self, nal: bytes, data: ConstBytes, choices: Choices, budget: int
     ) -> list[CodedSlice]:
         default = parse_slice(nal, self._parameter_sets)
         first = default.header.first_mb
@@ -169,7 +169,7 @@ class Splicer:
         context = slice_context(default.header, first)
         scan = read_slice_data(default, self._grid, context)
         work = _Work(self._frames, self._grid, scan, context)
-        count = _rebuild(work, alternatives.data, choices, budget, self._ends, self._references)
+        count = _rebuild(work, data, choices, budget, self._ends, self._references)
         pieces, start = [], 0
         for piece in range(count):
             end, references = int(self._ends[piece]), int(self._references[piece])

@@ -21,11 +21,37 @@ from numpy.typing import NDArray
 
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import smaller
-from amc_codec.jit.types import ConstBytes, Int8, Int16, Int32s, Record, array_of, fixed_array
-from amc_codec.syntax.bits import BitReader, read_ue, start_reading
-from amc_codec.syntax.macroblock import Grid, Macroblock, SliceContext, macroblock_at
+from amc_codec.jit.types import (
+    Bytes,
+    ConstBytes,
+    Int8,
+    Int16,
+    Int32s,
+    Record,
+    array_of,
+    fixed_array,
+)
+from amc_codec.syntax.bits import (
+    BitReader,
+    bits_written,
+    finish_writing,
+    new_writer,
+    read_ue,
+    start_reading,
+    start_writing,
+)
+from amc_codec.syntax.macroblock import (
+    Grid,
+    Macroblock,
+    SliceContext,
+    macroblock_at,
+    new_macroblock,
+    no_neighbours,
+)
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
+from amc_codec.syntax.write import write_macroblock
 
+DISTANCES = (1, 2, 3, 5, 8, 16)  # of the reference pictures that alternatives use
 MAX_ERROR = 16383
 MAX_LENGTH = 1 << 16
 ISOLATED = SliceContext(0, False, 26, MAX_REFERENCES, True, 0, 0, 0, 0)
@@ -65,6 +91,17 @@ def note_motion(motion: Motion, mb: Macroblock) -> None:
 def note_picture_motion(motion: Motions, grid: Grid) -> None:
     for address in range(len(motion)):
         note_motion(motion[address], macroblock_at(grid, address))
+
+
+@helper
+def draft(scratch: Bytes, mb: Macroblock) -> int:
+    """Write a macroblock in the stored form, and give its length in bits."""
+    bits = new_writer()
+    start_writing(bits, scratch, 0)
+    write_macroblock(bits, mb, no_neighbours(new_macroblock()), ISOLATED, ISOLATED.qp)
+    length = bits_written(bits)
+    finish_writing(bits)
+    return length
 
 
 @helper

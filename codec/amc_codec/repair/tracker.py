@@ -1,8 +1,8 @@
 """One viewer's damage, followed through the pictures that were actually sent.
 
 The tracker holds, for the current group of pictures, what was replaced and what is believed lost.
-The maps are a function of those two alone: when a belief changes, in either direction, the maps
-from that picture on are made again. An IDR picture starts everything afresh.
+The maps are a function of those alone: when a belief changes, in either direction, the maps from
+that picture on are made again. An IDR picture starts everything afresh.
 """
 
 from collections.abc import Callable
@@ -10,73 +10,102 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.repair.choose import Choice, Choices, choose
+from amc_codec.repair.choose import NO_CHOICES, Choice, Choices, choose
 from amc_codec.repair.damage import CLEAN, Damage, mark_lost, mark_lost_in_idr, propagate
-from amc_codec.repair.stored import Alternatives
+from amc_codec.repair.stored import MAX_ERROR, Alternatives
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 
 # Older maps are overwritten. A report later than that costs a replay from the group's first loss.
 _KEPT_MAPS = 48
-_NO_CHOICES = np.empty(0, Choice.dtype)
+_RUINED = _KEPT_MAPS  # the slot of a map that is wrong everywhere
 
 
 class Tracker:
     def __init__(
-        self, columns: int, rows: int, qp: int, alternatives: Callable[[int], Alternatives]
+        self, columns: int, rows: int, alternatives: Callable[[int], Alternatives]
     ) -> None:
-        self._qp = qp
         self._alternatives = alternatives
-        self._maps = np.zeros((_KEPT_MAPS, 2 * rows, 2 * columns), np.int16)
+        self._maps = np.zeros((_KEPT_MAPS + 1, 2 * rows, 2 * columns), np.int16)
         self.start_group(0)
 
     def start_group(self, picture: int) -> None:
         """The IDR picture `picture` is being sent."""
-        self._first = picture
+        self._key = picture
+        self._trusted = picture  # pictures of the group before this one are written off
         self._current = picture + 1  # maps are up to date below this picture
         self._reached = picture + 1
         self._lost: dict[int, list[range]] = {}
         self._replaced: dict[int, Choices] = {}
+        self._made_good: dict[int, NDArray[np.int16]] = {}
         self._damaged: set[int] = set()
 
     def set_lost(self, picture: int, runs: list[range]) -> None:
         """State all the macroblocks that the receiver lacks of a picture already sent."""
-        if picture < self._first or runs == self._lost.get(picture, []):
+        if picture < self._trusted or runs == self._lost.get(picture, []):
             return
         self._lost[picture] = runs
         overwritten = picture - MAX_REFERENCES < self._reached - _KEPT_MAPS
-        self._current = min(self._current, min(self._lost) if overwritten else picture)
+        first = self._trusted if self._trusted > self._key else min(self._lost)
+        self._current = min(self._current, first if overwritten else picture)
 
-    def plan(self, picture: int) -> Choices:
-        """Choose the replacements for the next P picture, and take them as sent."""
+    def write_off(self, picture: int) -> None:
+        """Trust nothing that the receiver has from before `picture`, the next to be sent."""
+        self._maps[_RUINED] = MAX_ERROR
+        self._trusted = self._current = self._reached = picture
+        self._lost.clear()
+        self._damaged.clear()
+
+    def propose(self, picture: int, price: int, *, always: bool = False) -> Choices:
+        """The stored alternatives that pay in the next P picture. Follow with `commit`."""
         self._catch_up(picture)
+        self._proposed, damage = NO_CHOICES, self._damage(picture)
         self._current = self._reached = picture + 1
-        damage = self._damage(picture)
-        if damage is None:
-            return _NO_CHOICES
-        alternatives = self._alternatives(picture)
-        if not propagate(damage, alternatives.motion):
-            return _NO_CHOICES
-        choices = np.empty(len(alternatives.motion), Choice.dtype)
-        choices = choices[: choose(damage, alternatives, self._qp, choices)].copy()
+        self._damaged.discard(picture)
+        if damage is not None and propagate(damage, self._alternatives(picture).motion):
+            choices = np.empty(self._maps[0].size // 4, Choice.dtype)
+            count = choose(damage, self._alternatives(picture), price, always, choices)
+            self._proposed = choices[:count].copy()
+            self._damaged.add(picture)
+        return self._proposed
+
+    def commit(self, picture: int, choices: Choices) -> None:
+        """These, all or some of those proposed, were sent."""
+        if len(choices):
+            self._replaced[picture] = choices
+        if len(choices) < len(self._proposed):
+            self._current = min(self._current, picture)
+
+    def make_good(self, picture: int, choices: Choices) -> None:
+        """The picture undid all damage known so far. Later news still passes through it."""
         self._replaced[picture] = choices
-        self._damaged.add(picture)
-        return choices
+        self._current = min(self._current, picture)
+        if (errors := self.errors(picture)) is not None:
+            self._made_good[picture] = errors.copy()
+            self._damaged.discard(picture)
 
     def errors(self, picture: int) -> NDArray[np.int16] | None:
-        """The map of the picture sent last, or None where it is clean."""
+        """The map of the last picture sent, or of the next as it stands. None where it is clean."""
         self._catch_up(picture + 1)
         return self._maps[picture % _KEPT_MAPS] if picture in self._damaged else None
 
     def _catch_up(self, end: int) -> None:
         for picture in range(self._current, end):
             self._follow(picture)
-        self._current = self._reached = end
+        self._current, self._reached = end, max(end, self._reached)
 
     def _damage(self, picture: int, *, even_if_clean: bool = False) -> Damage | None:
         earlier = range(picture - 1, picture - 1 - MAX_REFERENCES, -1)
-        if self._damaged.isdisjoint(earlier) and not even_if_clean:
+        is_after_ruin = self._key < self._trusted > earlier[-1]
+        if self._damaged.isdisjoint(earlier) and not (even_if_clean or is_after_ruin):
             return None
-        slots = [other % _KEPT_MAPS if other in self._damaged else CLEAN for other in earlier]
+        slots = [
+            other % _KEPT_MAPS
+            if other in self._damaged
+            else CLEAN
+            if other >= self._trusted
+            else _RUINED
+            for other in earlier
+        ]
         return Damage(self._maps, picture % _KEPT_MAPS, np.array(slots, np.int32))
 
     def _follow(self, picture: int) -> None:
@@ -86,18 +115,22 @@ class Tracker:
         damage = self._damage(picture, even_if_clean=bool(lost))
         if damage is None:
             return
-        if picture == self._first:
-            self._maps[damage.slot] = 0
+        errors = self._maps[damage.slot]
+        if picture == self._key:
+            errors[:] = 0
             for run in lost:
                 mark_lost_in_idr(damage, run.start, run.stop)
             self._damaged.add(picture)
             return
         alternatives = self._alternatives(picture)
-        motion, replaced = alternatives.motion, self._replaced.get(picture, _NO_CHOICES)
+        motion, replaced = alternatives.motion, self._replaced.get(picture, NO_CHOICES)
         if len(replaced):
             motion = motion.copy()
             motion[replaced["address"]] = replaced["motion"]
-        if propagate(damage, motion) or lost:
+        is_damaged = propagate(damage, motion)
+        if picture in self._made_good:
+            is_damaged = np.maximum(errors - self._made_good[picture], 0, out=errors).any()
+        if is_damaged or lost:
             self._damaged.add(picture)
         for run in lost:
             mark_lost(damage, alternatives, run.start, run.stop)

@@ -1,5 +1,6 @@
 """The uncompressed picture that passes between stages."""
 
+import zlib
 from typing import NamedTuple
 
 import av
@@ -25,6 +26,9 @@ class Picture(NamedTuple):
 
     def to_bytes(self) -> bytes:
         return b"".join(plane.tobytes() for plane in self)
+
+    def checksum(self) -> int:
+        return zlib.crc32(self.to_bytes())
 
     def to_frame(self) -> av.VideoFrame:
         frame = av.VideoFrame(*self.size, "yuv420p")

@@ -5,7 +5,10 @@ import itertools
 import logging
 import math
 from collections import Counter, OrderedDict
+from collections.abc import Callable
 
+from amc_server.policies.base import Job
+from amc_server.policies.modes import find_mode
 from amc_server.stream.session import Outgoing, Session, describe
 from amc_server.title.format import TitleError
 from amc_server.title.reader import Title
@@ -24,6 +27,8 @@ TOTALS = (
     "packets_lost",
     "nack_count",
     "macroblocks_replaced",
+    "fallbacks",
+    "disagreements",
 )
 _REMEMBERED = 1000  # ended sessions, whose viewers may still ask for their figures
 
@@ -39,6 +44,7 @@ class Hub:
         self.sessions: dict[str, Session] = {}
         self.ended: OrderedDict[str, SessionStats] = OrderedDict()
         self.opened = 0
+        self.jobs: list[tuple[Session, Job]] = []  # for the caller to take and run
         self._secure, self._max_sessions, self._epoch = secure, max_sessions, epoch
         self._by_ssrc: dict[int, Session] = {}
         self._ended_totals = Counter[tuple[str, str]]()
@@ -54,10 +60,11 @@ class Hub:
     def open(self, title: Title, request: SessionRequest, now: float) -> Session:
         if len(self.sessions) >= self._max_sessions:
             raise HubFullError(f"the server is at its limit of {self._max_sessions} sessions")
-        description = describe(title, request, secure=self._secure)
+        mode = find_mode(request.repair)
+        description = describe(title, request, mode, secure=self._secure)
         while description.viewer_ssrc in self._by_ssrc:
-            description = describe(title, request, secure=self._secure)
-        session = Session(title, request, description, now, self._epoch)
+            description = describe(title, request, mode, secure=self._secure)
+        session = Session(title, request, mode, description, now, self._epoch)
         self.sessions[description.id] = self._by_ssrc[description.viewer_ssrc] = session
         self.opened += 1
         self._schedule(session)
@@ -87,8 +94,17 @@ class Hub:
         if self._wake_at.get(session_id) != deadline:
             return []
         del self._wake_at[session_id]
-        session = self.sessions[session_id]
+        return self.run(self.sessions[session_id], now)
+
+    def run(
+        self, session: Session, now: float, first: Callable[[], None] = lambda: None
+    ) -> list[Outgoing]:
+        """Let a session send what it has, after doing `first` to it."""
+        session_id = session.description.id
+        if session_id not in self.sessions:
+            return []
         try:
+            first()
             outgoing = session.poll(now)
         except Exception as error:  # one session's fault must not stop the others
             log.error(
@@ -97,6 +113,8 @@ class Hub:
             return self.end(session, "it failed", now)
         if session.end_reason:
             return outgoing + self.end(session, session.end_reason, now)
+        if job := session.take_job():
+            self.jobs.append((session, job))
         self._schedule(session)
         return outgoing
 

@@ -1,16 +1,18 @@
 """Which packets carried which macroblocks, and which of them the viewer is believed to lack.
 
 NACKs only ever add to that belief. An account replaces it, so a NACK that was lost, or one for a
-packet that arrived after all, is put right by the next account to get through. Only the current
-group of pictures is kept: an IDR picture ends all earlier damage.
+packet that arrived after all, is put right by the next account to get through. The last few groups
+of pictures are kept, from an IDR picture on.
 """
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amc_wire.rtcp import Account
 from amc_wire.rtp import unwrap
+
+_KEPT_GROUPS, _KEPT_SECONDS = 2, 3.0  # at least both
 
 
 class SentSlice(NamedTuple):
@@ -20,32 +22,62 @@ class SentSlice(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class SentPicture:
-    picture: int
+    number: int  # counts the pictures of the session
+    picture: int  # within the title
+    is_key: bool
     tick: int
+    due_at: float
     sent_at: float  # when its last packet left
     packets: range
     slices: list[SentSlice]
+    lost: list[int] = field(default_factory=list)  # indexes of slices that will not arrive
+    nals: list[bytes] | None = None  # where they are not the default ones, for a policy that asks
 
 
 class Ledger:
-    def __init__(self, first_sequence: int) -> None:
-        self._pictures: list[SentPicture] = []
+    def __init__(self, first_sequence: int, latency: float = 0) -> None:
+        self.pictures: list[SentPicture] = []
+        self.changed: set[SentPicture] = set()
+        self._kept_seconds = latency + _KEPT_SECONDS
         self._known = range(first_sequence, first_sequence)
         self._missing: set[int] = set()
         self._settled = first_sequence  # accounts have had their last word on packets before this
+        self._unseen = first_sequence
         self._account_number = -1
 
-    def start_group(self) -> None:
-        self._pictures.clear()
-        self._missing.clear()
-        self._known = range(self._known.stop, self._known.stop)
+    @property
+    def next_sequence(self) -> int:
+        return self._known.stop
 
     def record(self, sent: SentPicture) -> None:
-        self._pictures.append(sent)
-        self._known = range(self._known.start, sent.packets.stop)
+        self.pictures.append(sent)
+        if sent.is_key:
+            keys = [index for index, one in enumerate(self.pictures) if one.is_key][:-_KEPT_GROUPS]
+            old = [
+                key for key in keys if self.pictures[key].due_at < sent.due_at - self._kept_seconds
+            ]
+            del self.pictures[: max(old, default=0)]
+            self._missing = {n for n in self._missing if n >= self.pictures[0].packets.start}
+        self._known = range(self.pictures[0].packets.start, sent.packets.stop)
 
-    def lost_macroblocks(self, sent: SentPicture) -> list[range]:
-        return [one.macroblocks for one in sent.slices if not self._missing.isdisjoint(one.packets)]
+    def is_missing(self, sequence: int) -> bool:
+        return sequence in self._missing
+
+    def take_changed(self) -> list[SentPicture]:
+        changed, self.changed = self.changed, set()
+        return sorted(changed, key=lambda sent: sent.number)
+
+    def settled_picture(self, tick: int) -> SentPicture | None:
+        """The picture of a tick, if the viewer has accounted for all its packets."""
+        index = bisect.bisect_left(self.pictures, tick, key=lambda sent: sent.tick)
+        found = (sent for sent in self.pictures[index : index + 1] if sent.tick == tick)
+        return next((sent for sent in found if sent.packets.stop <= self._settled), None)
+
+    def miss_unacknowledged(self, sent_before: float) -> list[SentPicture]:
+        """For feedback by acknowledgement, where silence means loss."""
+        old = (sent for sent in reversed(self.pictures) if sent.sent_at <= sent_before)
+        end = next((sent.packets.stop for sent in old), 0)
+        return self._believe(self._missing.union(range(max(self._unseen, self._known.start), end)))
 
     def hear(
         self, nacks: list[int], account: Account | None, answerable_until: float
@@ -60,20 +92,24 @@ class Ledger:
         elif account.number > self._account_number:
             missing = self._missing_by(account, answerable_until)
             self._account_number, self._settled = account.number, account.settled
+            self._unseen = account.unseen
         else:
             return []
+        return self._believe(missing)
+
+    def _believe(self, missing: set[int]) -> list[SentPicture]:
         changed, self._missing = missing ^ self._missing, missing
-        return [self._pictures[index] for index in sorted(set(map(self._index_of, changed)))]
+        pictures = [self.pictures[index] for index in sorted(set(map(self._index_of, changed)))]
+        self.changed.update(pictures)
+        return pictures
 
     def _index_of(self, sequence: int) -> int:
-        return (
-            bisect.bisect_right(self._pictures, sequence, key=lambda sent: sent.packets.start) - 1
-        )
+        return bisect.bisect_right(self.pictures, sequence, key=lambda sent: sent.packets.start) - 1
 
     def _missing_by(self, account: Account, answerable_until: float) -> set[int]:
         # Where every account of some stretch was lost, all of that stretch has to count as lost.
         runs = [range(self._settled, account.since), *account.missing]
-        for sent in reversed(self._pictures):
+        for sent in reversed(self.pictures):
             if sent.packets.stop <= account.unseen:
                 break
             if sent.tick < account.overdue and sent.sent_at <= answerable_until:

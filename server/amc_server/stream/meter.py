@@ -1,22 +1,31 @@
-"""One session's counters and measurements."""
+"""One session's counters and measurements, and its allowance for repair."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 
 from amc_wire.rtcp import ReceptionReport
-from amc_wire.rtp import CLOCK_RATE
+from amc_wire.rtp import CLOCK_RATE, MEDIA, PARITY, RESEND, RtpPacket
 
-_RATE_WINDOW, _LOSS_WINDOW = 1.0, 2.0  # seconds
+_RATE_WINDOW, _LOSS_WINDOW, _CREDIT_SECONDS = 1.0, 2.0, 2.0  # seconds
 _SMOOTHING = 1 / 8
 
 
 @dataclass
 class Meter:
+    max_overhead: float | None = None
     frames_sent: int = 0
     packets_sent: int = 0
     bytes_sent: int = 0
     default_bytes: int = 0
     macroblocks_replaced: int = 0
+    media_packets: int = 0  # these two leave out the repair stream
+    media_bytes: int = 0
+    resends: int = 0
+    parity_packets: int = 0
+    key_frames: int = 0
+    fallbacks: int = 0
+    disagreements: int = 0
     nack_count: int = 0
     packets_lost: int = 0
     jitter: float = 0.0
@@ -24,15 +33,41 @@ class Meter:
     least_round_trip: float = 0.0
     heal_count: int = 0
     heal_seconds: float = 0.0
+    _credit: float = 0.0
+    _unsent: int = 0  # default bytes of the picture being planned
+    _counted_at: float = 0.0
     _sizes: deque[tuple[float, int]] = field(default_factory=deque)
     _reports: deque[tuple[float, int, int]] = field(default_factory=deque)
 
-    def count_picture(self, payloads: list[bytes], default_bytes: int, now: float) -> None:
-        size = sum(map(len, payloads))
+    @property
+    def credit(self) -> float:
+        """The bytes that repair may add now."""
+        return math.inf if self.max_overhead is None else max(self._credit, 0.0)
+
+    def count_default(self, size: int, now: float) -> None:
+        """A picture earns its share of credit. What is not spent fades, so bursts stay small."""
+        fading = math.exp((self._counted_at - now) / _CREDIT_SECONDS) if self.frames_sent else 0
+        self._credit = self._credit * fading + (self.max_overhead or 0) * size
+        self._unsent, self._counted_at = size, now
+
+    def count_picture(self, packets: list[RtpPacket], replaced: int, now: float) -> None:
         self.frames_sent += 1
-        self.packets_sent += len(payloads)
+        self.macroblocks_replaced += replaced
+        self.default_bytes += self._unsent
+        self._credit += self._unsent
+        self.count_packets(packets, now)
+
+    def count_packets(self, packets: list[RtpPacket], now: float) -> None:
+        if not packets:
+            return
+        size, kind = sum(len(packet.payload) for packet in packets), packets[0].payload_type
+        self.packets_sent += len(packets)
+        self.resends += len(packets) * (kind == RESEND)
+        self.parity_packets += len(packets) * (kind == PARITY)
+        self.media_packets += len(packets) * (kind == MEDIA)
+        self.media_bytes += size * (kind == MEDIA)
         self.bytes_sent += size
-        self.default_bytes += default_bytes
+        self._credit -= size
         self._sizes.append((now, size))
         while self._sizes[0][0] <= now - _RATE_WINDOW:
             self._sizes.popleft()

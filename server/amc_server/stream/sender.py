@@ -6,12 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from amc_codec.repair.tracker import Tracker
+from amc_server.policies.base import Job, Stream, Version
+from amc_server.policies.modes import Mode
 from amc_server.stream.ledger import Ledger, SentPicture, SentSlice
 from amc_server.stream.meter import Meter
-from amc_server.stream.policies import Policy, Version
 from amc_server.title.reader import Title
 from amc_wire import h264
+from amc_wire.messages import Description, SessionRequest
 from amc_wire.rtcp import Control
+from amc_wire.rtp import Position, RtpPacket, TickClock
 
 _RECENT_EVENTS = 32
 _AFTERGLOW = {"L": 0.2, "R": 0.5}  # seconds on the map; one picture is too brief to see
@@ -19,64 +22,126 @@ _DAMAGE_LEVELS = (32, 256, 2048)  # where levels 1 to 3 begin: mean squared erro
 
 
 class Sender:
-    def __init__(self, title: Title, policy: Policy, first_sequence: int, meter: Meter) -> None:
-        self._title, self._policy, self._meter = title, policy, meter
-        sps = title.sps
-        self._tracker = Tracker(sps.columns, sps.rows, title.metadata.qp, title.alternatives)
-        self._ledger = Ledger(first_sequence)
-        self._next_sequence = first_sequence
+    """For each picture: `plan`, and then `send` the version that comes of it."""
+
+    def __init__(
+        self, title: Title, request: SessionRequest, description: Description, mode: Mode
+    ) -> None:
+        self._title, self._request, self._description = title, request, description
+        self.clock = TickClock(title.rate, description.first_timestamp)
+        self.meter = Meter(max_overhead=request.max_overhead)
+        self._tracker = Tracker(title.sps.columns, title.sps.rows, title.alternatives)
+        self._ledger = Ledger(description.first_sequence, request.latency)
+        stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter)
+        self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
+        self._repair_sequence = description.first_sequence
+        self._group_start = 0  # the number of the last IDR picture sent
+        self._checksum: tuple[int, int] | None = None
         self._unhealed: set[SentPicture] = set()
-        self._last_picture: int | None = None
         self._recently_lost: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
         self._recently_replaced: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
 
-    def send(self, picture: int, tick: int, now: float) -> tuple[SentPicture, list[bytes]]:
-        """The record and the payloads of a picture: an IDR one, or the one after the last."""
+    def plan(self, picture: int, now: float) -> Version | Job:
+        """For an IDR picture, or the one after the last."""
         title, default = self._title, self._title.slices(picture)
-        payloads = []
-        if title.is_key(picture):
-            self._tracker.start_group(picture)
-            self._ledger.start_group()
-            payloads.append(h264.aggregate(title.parameter_nals))
-            version = Version(default, heals=True)
-        else:
-            version = self._policy(title, self._tracker, picture, default)
-        default_bytes = sum(map(len, payloads))
-        default_bytes += sum(h264.payload_size(len(coded.nal)) for coded in default)
+        if self._request.feedback == "ack":
+            patience = (
+                (self.meter.round_trip or 0) + self.clock.interval / 2 + 4 * self.meter.jitter
+            )
+            self._tell_packet_policy(self._ledger.miss_unacknowledged(now - patience), now)
+        self._judge_losses(now)
+        size = sum(h264.payload_size(len(coded.nal)) for coded in default)
+        if not title.is_key(picture):
+            self.meter.count_default(size, now)
+            return self.pictures.version(picture, default)
+        self.meter.count_default(size + len(h264.aggregate(title.parameter_nals)), now)
+        return Version(default, heals=True)
 
-        first, slices = self._next_sequence, []
+    def send(
+        self, version: Version, tick: int, position: Position, due_at: float, now: float
+    ) -> tuple[SentPicture, list[RtpPacket]]:
+        is_key, first = self._title.is_key(position.picture), self._ledger.next_sequence
+        payloads, slices = [h264.aggregate(self._title.parameter_nals)] if is_key else [], []
         for coded in version.slices:
             start = first + len(payloads)
             payloads += h264.packetise(coded.nal)
             slices.append(SentSlice(range(start, first + len(payloads)), coded.macroblocks))
-        self._next_sequence += len(payloads)
-        sent = SentPicture(picture, tick, now, range(first, self._next_sequence), slices)
+        sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
+        sent = SentPicture(number, position.picture, is_key, tick, due_at, now, sequences, slices)
         self._ledger.record(sent)
+        if is_key:
+            self._tracker.start_group(position.picture)
+            self._group_start = number
+        self.pictures.on_sent(sent, version)
 
-        self._meter.count_picture(payloads, default_bytes, now)
-        self._meter.macroblocks_replaced += len(version.replaced)
-        self._last_picture = picture
+        ssrc, timestamp = self._description.ssrc, self.clock.timestamp(tick)
+        stated = None if position == (0, tick) else position
+        packets = [
+            RtpPacket(ssrc, sequence, timestamp, sequence == sequences[-1], payload, stated)
+            for sequence, payload in zip(sequences, payloads, strict=True)
+        ]
+        self.meter.count_picture(packets, len(version.replaced), now)
         self._recently_replaced.append((now, version.replaced))
-        while version.heals and self._unhealed:
-            self._meter.count_healing(now - self._unhealed.pop().sent_at)
-        return sent, payloads
+        if version.heals:
+            for hit in self._unhealed:
+                self.meter.count_healing(now - hit.sent_at)
+            self._unhealed.clear()
+        return sent, packets + self._in_repair_stream(self.packets.on_sent(sent, packets), now)
+
+    def poll(self, now: float) -> list[RtpPacket]:
+        """Packets that should not wait for the next picture."""
+        return (
+            self._in_repair_stream(self.packets.poll(now), now)
+            if now >= self.packets.deadline
+            else []
+        )
 
     def hear(self, feedback: Control, now: float) -> None:
-        answerable_until = now - self._meter.least_round_trip
-        for sent in self._ledger.hear(feedback.nacks, feedback.account, answerable_until):
-            lost = self._ledger.lost_macroblocks(sent)
-            self._tracker.set_lost(sent.picture, lost)
-            self._recently_lost.extend((now, run) for run in lost)
-            if lost:
-                self._unhealed.add(sent)
-            else:
-                self._unhealed.discard(sent)
+        answerable_until = now - self.meter.least_round_trip
+        self._tell_packet_policy(
+            self._ledger.hear(feedback.nacks, feedback.account, answerable_until), now
+        )
+        if feedback.checksum:
+            self._checksum = feedback.checksum
+
+    def _tell_packet_policy(self, changed: list[SentPicture], now: float) -> None:
+        for sent in changed:
+            self.packets.on_news(sent, now)
+
+    def _in_repair_stream(self, packets: list[RtpPacket], now: float) -> list[RtpPacket]:
+        numbered = enumerate(packets, self._repair_sequence)
+        self._repair_sequence += len(packets)
+        self.meter.count_packets(packets, now)
+        ssrc = self._description.repair_ssrc
+        return [packet._replace(ssrc=ssrc, sequence=sequence) for sequence, packet in numbered]
+
+    def _judge_losses(self, now: float) -> None:
+        """Settle which slices count as lost. This is the one place where that changes."""
+        ledger = self._ledger
+        for sent in ledger.take_changed():
+            lost = [
+                index
+                for index, one in enumerate(sent.slices)
+                if any(ledger.is_missing(n) and not self.packets.may_arrive(n) for n in one.packets)
+            ]
+            if lost == sent.lost:
+                continue
+            sent.lost, areas = lost, [sent.slices[index].macroblocks for index in lost]
+            self.pictures.on_loss(sent)
+            self._recently_lost.extend((now, area) for area in areas)
+            self._unhealed.discard(sent)
+            if sent.number >= self._group_start:
+                self._tracker.set_lost(sent.picture, areas)
+                self._unhealed.update([sent] if lost else [])
+        if self._checksum and (shown := ledger.settled_picture(self._checksum[0])):
+            self.pictures.on_checksum(shown, self._checksum[1])
+            self._checksum = None
 
     def macroblock_map(self, now: float) -> str:
         """A character for each macroblock: R replaced, L lost, 1 to 3 damaged, 0 clean."""
-        sps = self._title.sps
+        sps, sent = self._title.sps, self._ledger.pictures
         cells = np.full(sps.macroblocks, ord("0"), np.uint8)
-        errors = None if self._last_picture is None else self._tracker.errors(self._last_picture)
+        errors = self._tracker.errors(sent[-1].picture) if sent else None
         if errors is not None:
             worst = errors.reshape(sps.rows, 2, sps.columns, 2).max(axis=(1, 3)).ravel()
             cells += np.digitize(worst, _DAMAGE_LEVELS).astype(np.uint8)

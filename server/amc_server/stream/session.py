@@ -3,22 +3,26 @@
 Datagrams and the time go in; datagrams and the next deadline come out. Time passes in ticks, one a
 frame interval, and each tick sends one picture unless the session is paused. Media goes only to an
 address that has echoed a challenge, which proves that the viewer receives there.
+
+Where a picture needs slow work, the session offers it as a job and waits a little for the result.
 """
 
 import hashlib
 import hmac
 import math
 from collections import deque
+from collections.abc import Callable
 from random import Random, SystemRandom
+from typing import Any, NamedTuple
 
-from amc_server.stream.meter import Meter
-from amc_server.stream.policies import find_policy
+from amc_server.policies.base import Job, Version
+from amc_server.policies.modes import Mode
 from amc_server.stream.sender import Sender
 from amc_server.title.reader import Title
 from amc_wire import srtp
 from amc_wire.messages import Description, SessionRequest, SessionStats
 from amc_wire.rtcp import Control, SenderInfo, ntp_timestamp, short_ntp
-from amc_wire.rtp import PacketError, Position, RtpPacket, TickClock
+from amc_wire.rtp import PacketError, Position, RtpPacket
 from amc_wire.udp import Address
 
 SILENCE_LIMIT = 10.0  # seconds without feedback after which a session ends
@@ -30,12 +34,21 @@ _BURST_PACKETS, _BURST_GAP = 16, 0.001
 Outgoing = tuple[bytes, Address]
 
 
+class _Turn(NamedTuple):
+    """A picture whose tick has come, and which waits for a job."""
+
+    tick: int
+    position: Position
+    job: Job
+    give_up_at: float
+
+
 def describe(
-    title: Title, request: SessionRequest, *, secure: bool, random: Random | None = None
+    title: Title, request: SessionRequest, mode: Mode, *, secure: bool, random: Random | None = None
 ) -> Description:
     """Draw a new session's identifiers and keys."""
     random = random or SystemRandom()
-    width, height = title.sps.size
+    (width, height), ssrc = title.sps.size, random.getrandbits(32)
     return Description(
         id=random.randbytes(8).hex(),
         title=title.name,
@@ -48,7 +61,9 @@ def describe(
         loop=request.loop,
         sps=title.metadata.sps,
         pps=title.metadata.pps,
-        ssrc=random.getrandbits(32),
+        ssrc=ssrc,
+        repair_ssrc=ssrc ^ 1,
+        is_mirrored=mode.is_mirrored,
         viewer_ssrc=random.getrandbits(32),
         # SRTP cannot follow a wrap that comes before the first packet to arrive.
         first_sequence=random.getrandbits(15),
@@ -63,18 +78,18 @@ class Session:
         self,
         title: Title,
         request: SessionRequest,
+        mode: Mode,
         description: Description,
         now: float,
         epoch: float = 0.0,
     ) -> None:
         """`epoch` is the Unix time at which `now` was 0."""
         self.title, self.request, self.description = title, request, description
-        self.meter = Meter()
-        policy = find_policy(request.repair)
-        self.sender = Sender(title, policy, description.first_sequence, self.meter)
+        self.sender = Sender(title, request, description, mode)
+        self.meter = self.sender.meter
         self.end_reason: str | None = None
         self._epoch = epoch
-        self._clock = TickClock(title.rate, description.first_timestamp)
+        self._clock = self.sender.clock
         self._protection = srtp.Protection(description.media_key, description.feedback_key)
         self._secret = SystemRandom().randbytes(16)
         self._viewer: Address | None = None
@@ -84,6 +99,8 @@ class Session:
         self._paused_at: int | None = None
         self._queue: deque[RtpPacket] = deque()
         self._control: list[Outgoing] = []
+        self._turn: _Turn | None = None
+        self._new_job: Job | None = None
 
     @property
     def deadline(self) -> float:
@@ -91,9 +108,13 @@ class Session:
             return -math.inf
         if self.end_reason:
             return math.inf
-        next_tick = self._start + self._tick * self._clock.interval
-        sending = self._next_burst if self._queue else next_tick
-        return min(sending, self._next_report, self._heard_at + SILENCE_LIMIT)
+        next_tick = self._due_at(self._tick)
+        sending = (
+            self._next_burst if self._queue else self._turn.give_up_at if self._turn else next_tick
+        )
+        return min(
+            sending, self.sender.packets.deadline, self._next_report, self._heard_at + SILENCE_LIMIT
+        )
 
     def receive(self, data: bytes, address: Address, now: float) -> None:
         try:
@@ -124,14 +145,31 @@ class Session:
             self.end("the viewer fell silent")
         media: list[Outgoing] = []
         if self._viewer and not self.end_reason:
-            if not self._queue and now >= self._start + self._tick * self._clock.interval:
+            packets = self.sender.poll(now)
+            if self._turn and now >= self._turn.give_up_at:
+                self._conclude(self._turn.job, self._turn.job.fall_back, now)
+            elif not (self._turn or self._queue) and now >= self._due_at(self._tick):
                 self._advance(now)
             if self._queue and now >= self._next_burst:
-                media = [(data, self._viewer) for data in self._burst(now)]
+                packets += self._burst(now)
+            media = [(self._protection.protect(one.serialise()), self._viewer) for one in packets]
             if now >= self._next_report:
                 self._report(self._viewer, now)
         control, self._control = self._control, []
         return media + control
+
+    def take_job(self) -> Job | None:
+        """After each poll: work to run elsewhere. Answer with `complete` or `refuse`."""
+        job, self._new_job = self._new_job, None
+        return job
+
+    def complete(self, job: Job, result: Any, now: float) -> None:
+        job.is_done = True
+        self._conclude(job, lambda: job.finish(result), now)
+
+    def refuse(self, job: Job, now: float) -> None:
+        job.is_done = True
+        self._conclude(job, job.fall_back, now)
 
     def pause(self) -> None:
         if self._paused_at is None:
@@ -149,7 +187,7 @@ class Session:
     def join(self, others: "list[Session]") -> None:
         """Have this session, which has sent nothing yet, and `others` start the title together."""
         leader = others[0]
-        self._start = self._next_report = leader._start + leader._tick * leader._clock.interval
+        self._start = self._next_report = leader._due_at(leader._tick)
         for other in others:
             other.seek(0)
 
@@ -189,7 +227,12 @@ class Session:
             jitter=meter.jitter,
             round_trip_time=meter.round_trip,
             nack_count=meter.nack_count,
+            retransmitted_packets_sent=meter.resends,
+            fec_packets_sent=meter.parity_packets,
+            key_frames_encoded=meter.key_frames,
             macroblocks_replaced=meter.macroblocks_replaced,
+            fallbacks=meter.fallbacks,
+            disagreements=meter.disagreements,
             time_to_heal=meter.time_to_heal,
         )
 
@@ -230,27 +273,38 @@ class Session:
             return
         if self._picture == self.title.frames:
             return
-        self._sending, payloads = self.sender.send(self._picture, tick, now)
-        is_plain = self._jumps == 0 and self._picture == tick
-        position = None if is_plain else Position(self._jumps % 256, self._picture)
-        ssrc, timestamp = self.description.ssrc, self._clock.timestamp(tick)
-        packets = self._sending.packets
-        for sequence, payload in zip(packets, payloads, strict=True):
-            marker = sequence == packets[-1]
-            self._queue.append(RtpPacket(ssrc, sequence, timestamp, marker, payload, position))
+        position = Position(self._jumps % 256, self._picture)
         self._picture += 1
         if self._picture == self.title.frames and self.description.loop:
             self._jump(0)
+        plan = self.sender.plan(position.picture, now)
+        if isinstance(plan, Job):
+            patience = min(self._clock.interval, self.request.latency / 2)
+            self._turn, self._new_job = _Turn(tick, position, plan, now + patience), plan
+        else:
+            self._send(plan, tick, position, now)
 
-    def _burst(self, now: float) -> list[bytes]:
+    def _conclude(self, job: Job, make_version: Callable[[], Version], now: float) -> None:
+        if self._turn and self._turn.job is job:
+            turn, self._turn = self._turn, None
+            self._send(make_version(), turn.tick, turn.position, now)
+
+    def _send(self, version: Version, tick: int, position: Position, now: float) -> None:
+        self._sending, packets = self.sender.send(version, tick, position, self._due_at(tick), now)
+        self._queue += packets
+
+    def _due_at(self, tick: int) -> float:
+        return self._start + tick * self._clock.interval
+
+    def _burst(self, now: float) -> list[RtpPacket]:
         packets = [self._queue.popleft() for _ in range(min(len(self._queue), _BURST_PACKETS))]
         self._sending.sent_at = now
         self._next_burst = now + _BURST_GAP if self._queue else now
-        return [self._protection.protect(packet.serialise()) for packet in packets]
+        return packets
 
     def _report(self, viewer: Address, now: float) -> None:
         timestamp = self._clock.timestamp((now - self._start) / self._clock.interval)
-        counts = timestamp, self.meter.packets_sent, self.meter.bytes_sent
+        counts = timestamp, self.meter.media_packets, self.meter.media_bytes
         info = SenderInfo(ntp_timestamp(self._epoch + now), *(count % 2**32 for count in counts))
         self._say(
             Control(self.description.ssrc, sender_info=info, paused_at=self._paused_at), viewer

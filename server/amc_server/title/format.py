@@ -29,6 +29,8 @@ INDEX = np.dtype(
         ("repair_crc", "<u4"),
         ("slice_count", "<u4"),
         ("motion_size", "<u4"),
+        ("picture_crc", "<u4"),
+        ("reserved", "<u4"),
     ]
 )
 
@@ -51,7 +53,7 @@ class Metadata(BaseModel):
     key_pictures: list[int] = Field(min_length=1)
     qp: int = Field(ge=0, le=51, description="The mean over pictures.")
     default_bytes: int
-    settings: dict[str, float | int]
+    settings: dict[str, bool | int | float | str]
 
     @property
     def rate(self) -> Fraction:

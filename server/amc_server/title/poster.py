@@ -9,8 +9,8 @@ from amc_server.title.reader import Title
 
 def poster(title: Title) -> bytes:
     """A JPEG of the key picture about a third of the way in, past any fade from black."""
-    slices = title.slices(title.key_before(title.frames // 3))
-    picture = LibavDecoder().decode(title.parameter_nals + [coded.nal for coded in slices])
+    nals = title.nals(title.key_before(title.frames // 3))
+    picture = LibavDecoder().decode(title.parameter_nals + nals)
     if picture is None:
         raise TitleError(title.path, "the title cannot be decoded")
     width, height = title.sps.size

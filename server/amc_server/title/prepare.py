@@ -28,25 +28,25 @@ _MAX_THREADS = 8  # x264 cannot feed more
 
 
 def _pack(
-    nals: list[bytes], slices: list[Slice], job: Callable[[], Alternatives | None]
+    nals: list[bytes], slices: list[Slice], job: Callable[[], Alternatives | None], checksum: int
 ) -> PackedPicture:
     firsts = [coded.header.first_mb for coded in slices]
     areas = map(range, firsts, [*firsts[1:], slices[0].header.sps.macroblocks])
-    return pack_picture(list(map(CodedSlice, nals, areas)), job(), slices[0].header)
+    return pack_picture(list(map(CodedSlice, nals, areas)), job(), slices[0].header, checksum)
 
 
 def _packed(
-    pictures: Iterator[CodedPicture], parameter_nals: list[bytes]
+    pictures: Iterator[CodedPicture], parameter_nals: list[bytes], encoding: Encoding
 ) -> Iterator[PackedPicture]:
     threads = min(os.cpu_count() or 1, _MAX_THREADS)
     parameter_sets = ParameterSets(*parameter_nals)
-    coder = AlternativeCoder(parse_sps(parameter_nals[0]), jobs=threads + 1)
+    coder = AlternativeCoder(parse_sps(parameter_nals[0]), encoding, jobs=threads + 1)
     pending: deque[Future[PackedPicture]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for picture in pictures:
             slices = [parse_slice(nal, parameter_sets) for nal in picture.slices]
             job = coder.add(slices, picture.source)
-            pending.append(pool.submit(_pack, picture.slices, slices, job))
+            pending.append(pool.submit(_pack, picture.slices, slices, job, coder.checksum))
             if len(pending) > threads:
                 yield pending.popleft().result()
         for future in pending:
@@ -68,7 +68,7 @@ def prepare(
     with VideoSource(video, size, fps, frames) as source, TitleWriter(output) as writer:
         pictures = encode(source, source.size, source.rate, encoding)
         first = next(pictures)
-        packed = _packed(itertools.chain([first], pictures), first.parameter_sets)
+        packed = _packed(itertools.chain([first], pictures), first.parameter_sets, encoding)
         for done, picture in enumerate(packed, 1):
             writer.add(picture)
             progress(done, source.expected_count)

@@ -84,8 +84,21 @@ class Title:
         keys = self.metadata.key_pictures
         return keys[bisect.bisect_right(keys, picture) - 1]
 
+    def left_in_group(self, picture: int) -> int:
+        """How many pictures follow this one before the next key picture or the end."""
+        keys = self.metadata.key_pictures
+        index = bisect.bisect_right(keys, picture)
+        return (keys[index] if index < len(keys) else self.frames) - picture - 1
+
+    def checksum(self, picture: int) -> int:
+        """Of the default picture, decoded."""
+        return int(self._index["picture_crc"][picture])
+
+    def nals(self, picture: int) -> list[bytes]:
+        return [coded.nal for coded in self.slices(picture)]
+
     def slices(self, picture: int) -> list[CodedSlice]:
-        offset, size, crc, _, _, count, _ = self._index[picture].item()
+        offset, size, crc, _, _, count, *_ = self._index[picture].item()
         part, at = self._part(picture, offset, size, crc), count * SLICE.size
         table = list(SLICE.iter_unpack(part[:at]))
         ends = [first for first, _ in table[1:]] + [self.sps.macroblocks]
@@ -96,7 +109,7 @@ class Title:
         return slices
 
     def _read_alternatives(self, picture: int) -> Alternatives:
-        offset, stream_size, _, size, crc, _, motion_size = self._index[picture].item()
+        offset, stream_size, _, size, crc, _, motion_size, *_ = self._index[picture].item()
         part, count = self._part(picture, offset + stream_size, size, crc), self.sps.macroblocks
         motion = zlib.decompress(part[4 * count : 4 * count + motion_size])
         return Alternatives(
@@ -114,7 +127,7 @@ class Title:
         """The default stream in Annex B form, picture by picture."""
         for picture in range(self.frames):
             prefix = self.parameter_nals if self.is_key(picture) else []
-            yield join_annex_b(prefix + [coded.nal for coded in self.slices(picture)])
+            yield join_annex_b(prefix + self.nals(picture))
 
     @functools.cached_property
     def summary(self) -> dict[str, Any]:

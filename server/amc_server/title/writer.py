@@ -29,6 +29,7 @@ class PackedPicture(NamedTuple):
     repair: bytes
     slice_count: int
     motion_size: int
+    checksum: int
     nal_bytes: int
     qp: int
     is_key: bool
@@ -39,7 +40,7 @@ def _aligned(data: bytes) -> bytes:
 
 
 def pack_picture(
-    slices: list[CodedSlice], alternatives: Alternatives | None, header: SliceHeader
+    slices: list[CodedSlice], alternatives: Alternatives | None, header: SliceHeader, checksum: int
 ) -> PackedPicture:
     table = b"".join(SLICE.pack(coded.macroblocks.start, len(coded.nal)) for coded in slices)
     nals = b"".join(coded.nal for coded in slices)
@@ -48,7 +49,9 @@ def pack_picture(
         motion = zlib.compress(alternatives.motion.tobytes(), 3)
         repair = alternatives.offsets.astype("<i4").tobytes() + motion + alternatives.data.tobytes()
     parts = _aligned(table + nals), _aligned(repair)
-    return PackedPicture(*parts, len(slices), len(motion), len(nals), header.qp, header.idr)
+    return PackedPicture(
+        *parts, len(slices), len(motion), checksum, len(nals), header.qp, header.idr
+    )
 
 
 class TitleWriter:
@@ -67,7 +70,14 @@ class TitleWriter:
     def add(self, picture: PackedPicture) -> None:
         stream, repair = picture.stream, picture.repair
         parts = len(stream), zlib.crc32(stream), len(repair), zlib.crc32(repair)
-        entry = (self._file.tell(), *parts, picture.slice_count, picture.motion_size)
+        entry = (
+            self._file.tell(),
+            *parts,
+            picture.slice_count,
+            picture.motion_size,
+            picture.checksum,
+            0,
+        )
         self._index += np.array(entry, INDEX).tobytes()
         self._file.write(stream)
         self._file.write(repair)
@@ -78,7 +88,7 @@ class TitleWriter:
         self._qp_sum += picture.qp
 
     def finish(
-        self, parameter_nals: list[bytes], rate: Fraction, settings: dict[str, float]
+        self, parameter_nals: list[bytes], rate: Fraction, settings: dict[str, float | str]
     ) -> None:
         sps, pps = parameter_nals
         metadata = Metadata(

@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from amc_server.policies.modes import MODES
 from amc_server.stream.hub import Hub
-from amc_server.stream.policies import POLICIES
 from amc_server.title.catalog import Catalog
 
 _COUNTERS = {
@@ -19,6 +19,8 @@ _COUNTERS = {
     "packets_lost": ("amc_packets_lost", "Media packets that viewers reported lost."),
     "nack_count": ("amc_nacks", "NACK packets received."),
     "macroblocks_replaced": ("amc_macroblocks_replaced", "Alternative macroblocks sent."),
+    "fallbacks": ("amc_fallbacks", "Pictures sent with stored alternatives for lack of CPU."),
+    "disagreements": ("amc_disagreements", "Times that a mirror was found to be wrong."),
 }
 
 
@@ -34,13 +36,13 @@ class _HubCollector(Collector):
         yield CounterMetricFamily("amc_sessions_opened", "Sessions opened.", hub.opened)
         live = Counter(session.request.repair for session in hub.sessions.values())
         sessions = GaugeMetricFamily("amc_sessions", "Sessions now open.", labels=["repair"])
-        for repair in POLICIES:
+        for repair in MODES:
             sessions.add_metric([repair], live[repair])
         yield sessions
         totals = hub.totals()
         for counter, (name, meaning) in _COUNTERS.items():
             family = CounterMetricFamily(name, meaning, labels=["repair"])
-            for repair in POLICIES:
+            for repair in MODES:
                 family.add_metric([repair], totals[counter, repair])
             yield family
 
