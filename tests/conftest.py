@@ -2,7 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import amc_lab.demo  # noqa: F401  (it imports every kernel)
 from amc_codec.encode.x264 import Encoding
@@ -11,7 +11,15 @@ from amc_lab.sample import write_sample
 from amc_server.title.prepare import prepare
 from support import DATA, FRAMES, SIZE, SLICES
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+# Shrinking a failure would rerun whole simulations for minutes.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=50,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 

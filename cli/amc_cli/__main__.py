@@ -1,3 +1,4 @@
 from amc_cli.main import main
 
-main()
+if __name__ == "__main__":  # the lab's worker processes import this module too
+    main()

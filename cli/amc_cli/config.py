@@ -1,24 +1,23 @@
 """Settings from a TOML file. Flags win over AMC_* variables, and those over the file."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from amc_wire.text import read_text
+
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
-        is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        return tomllib.loads(read_text(path))
     except OSError as error:
         raise typer.BadParameter(f"{path}: {error.strerror}") from error
-    except UnicodeDecodeError as error:
-        raise typer.BadParameter(f"{path}: not text in UTF-8 or UTF-16") from error
     except tomllib.TOMLDecodeError as error:
         raise typer.BadParameter(f"{path}: {error}") from error
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from error
 
 
 def _load(context: typer.Context, path: Path | None) -> None:

@@ -26,6 +26,7 @@ for _command in titles.prepare, titles.info, titles.export, titles.decode:
 for _command in streaming.serve, streaming.netem, streaming.play:
     app.command(context_settings={"auto_envvar_prefix": "AMC"})(_command)
 app.command()(trials.simulate)
+app.command()(trials.lab)
 app.command()(trials.sample)
 app.command("compile")(trials.compile_kernels)
 

@@ -1,4 +1,4 @@
-"""Commands that run the whole system at once, demo and simulate, and two that set the stage."""
+"""Commands that run the whole system, demo, simulate and lab, and two that set the stage."""
 
 import asyncio
 import tempfile
@@ -14,6 +14,7 @@ from amc_cli.flags import (
     link_flags,
     link_settings,
     refuse_overwriting,
+    usage_errors,
     viewer_flags,
     with_flags,
 )
@@ -48,7 +49,7 @@ def demo(
 ) -> None:
     """Show repair beside no repair, on a link with 5% loss in bursts of 3 and 60ms delay."""
     from amc_codec.video.source import VideoSource
-    from amc_lab import demo as lab
+    from amc_lab import demo as show
     from amc_lab.sample import write_sample
     from amc_server.title.prepare import prepare
     from amc_wire import udp
@@ -65,10 +66,10 @@ def demo(
             write_sample(source)
         with console.progress(f"Preparing {source.name}", "pictures") as progress:
             path = Path(folder, f"{source.stem}.amc")
-            title = prepare(source, path, lab.ENCODING, frames=lab.MAX_FRAMES, progress=progress)
+            title = prepare(source, path, show.ENCODING, frames=show.MAX_FRAMES, progress=progress)
 
         async def run() -> "dict[str, Report]":
-            async with lab.demo(title, source, settings, port, seconds) as running:
+            async with show.demo(title, source, settings, port, seconds) as running:
                 on_signal(running.stop)
                 console.say(f"Dashboard: {running.url}")
                 until = f"for {seconds:g} s" if seconds else "until Ctrl-C"
@@ -131,6 +132,60 @@ def simulate(
             progress=progress if runs > 1 else lambda _done, _runs: None,
         )
     console.print_report(report, as_json=as_json, beside_pipe=viewer.output == PIPE)
+
+
+def lab(
+    experiment: Annotated[
+        str,
+        typer.Argument(
+            metavar="EXPERIMENT",
+            help="amc-paper, rivals, short-delay, refresh, capacity, or a TOML file.",
+        ),
+    ],
+    video: Annotated[
+        Path, typer.Option("--video", metavar="VIDEO", help="The clip to measure on.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="For the results.")],
+    runs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Runs of each scenario.")
+    ] = None,
+    frames: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Only the first N.")
+    ] = None,
+    traces: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The traces.  [default: ../traces from the video]"),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Seeds every random effect.")] = 1,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Processes; else one a core.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run an experiment, and write CSV files, plots and an HTML report."""
+    from amc_codec.video.source import VideoSource
+    from amc_lab.experiments.conduct import Conditions, conduct, lay_out
+    from amc_lab.experiments.declaration import load
+
+    conditions = Conditions(
+        video, runs, frames, traces or video.absolute().parent.parent / "traces", seed, jobs
+    )
+    with usage_errors():
+        declared = load(experiment)
+        skipped = {
+            one.section.name: one.skipped for one, _ in lay_out(declared, conditions) if one.skipped
+        }
+    VideoSource(video).close()
+    for name, reason in skipped.items():
+        console.say(f"Skipping {name!r}: {reason}")
+    console.load_kernels()
+    report = conduct(declared, conditions, output, console.progress)
+    if as_json:
+        console.print_json(
+            {"report": str(report), "results": str(output / "results.csv"), "skipped": [*skipped]}
+        )
+    else:
+        print(report)
 
 
 def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:

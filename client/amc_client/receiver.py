@@ -47,7 +47,9 @@ class Receiver:
         self._buffer = PlayoutBuffer(description, replay_depth(description, viewer.repair))
         self._recovery = Recovery(self._ticks) if viewer.repair == "fec" else None
         self._checksum: tuple[int, int] | None = None
-        self._losses = LossDetector(description.first_sequence, viewer.latency, self._ticks.interval, wary=wary)
+        self._losses = LossDetector(
+            description.first_sequence, viewer.latency, self._ticks.interval, wary=wary
+        )
         self._heard_at = self._next_report = now
         self._reported_at, self._repeat = -math.inf, _QUIET_INTERVAL
         self._challenge: bytes | None = None

@@ -28,6 +28,7 @@ from amc_server.stream.session import Session, describe
 from amc_server.title.reader import Title
 from amc_wire.messages import Description
 
+SIMULATED_MODES = ("reencode", "bound")  # which need the source, or cheat
 _VIEWER = ("viewer", 0)
 
 

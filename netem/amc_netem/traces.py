@@ -1,15 +1,13 @@
 """Reading loss and capacity traces."""
 
-import codecs
 from pathlib import Path
+
+from amc_wire.text import read_text
 
 
 def _lines(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines that are not blank, however the file was saved."""
-    data = path.read_bytes()
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
+    """The numbered lines that are not blank."""
+    lines = [(number, line.strip()) for number, line in enumerate(read_text(path).splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line]
     if not lines:
         raise ValueError(f"{path}: the trace is empty")

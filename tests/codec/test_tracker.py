@@ -7,7 +7,7 @@ from support import FRAMES, SLICES
 
 
 def new_tracker(title):
-    return Tracker(title.sps.columns, title.sps.rows, title.metadata.qp, title.alternatives)
+    return Tracker(title.sps.columns, title.sps.rows, title.alternatives)
 
 
 def area(title, picture, index):
@@ -28,7 +28,7 @@ def test_a_loss_that_is_taken_back_leaves_nothing(title):
     assert tracker.errors(6).any()
     tracker.set_lost(5, [])
     assert tracker.errors(6) is None
-    assert len(tracker.plan(7)) == 0
+    assert len(tracker.propose(7, 1)) == 0
 
 
 @given(

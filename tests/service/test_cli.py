@@ -8,11 +8,12 @@ from fractions import Fraction
 
 import pytest
 import typer
-from amc_server.stream.policies import POLICIES
 
 from amc_cli import flags, units
 from amc_codec.conceal.decoder import DECODERS
 from amc_codec.conceal.filler import METHODS
+from amc_lab.simulate import SIMULATED_MODES
+from amc_server.policies.modes import MODES
 from support import FRAMES, PICTURE_BYTES, Process, amc, amc_json, ffmpeg_decode, proxy, server
 
 REPORT_KEYS = {
@@ -43,7 +44,7 @@ def test_help_imports_nothing_heavy():
 
 def test_flags_offer_all_that_there_is():
     assert (set(flags.Repair), set(flags.Conceal), set(flags.Decoder)) == (
-        set(POLICIES),
+        {*MODES, *SIMULATED_MODES},
         set(METHODS),
         set(DECODERS),
     )
@@ -174,6 +175,8 @@ def test_network_faults_give_one_line(title):
         ("prepare a.mp4 -o a.amc --qp 20 --crf 20", "only one of"),
         ("prepare a.mp4 b.mp4 -o a.amc", "need a folder"),
         ("play localhost/clip", "not the address of a title"),
+        ("play http://127.0.0.1:9/titles/a --repair reencode", "only in `amc simulate`"),
+        ("lab nothing --video a.mp4 -o out", "neither a file nor one of"),
         ("serve . --host 0.0.0.0", "give --token"),
         ("netem --listen :0 --to :9 --control 0.0.0.0:0", "give --token"),
     ],

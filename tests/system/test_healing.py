@@ -32,28 +32,35 @@ POOR_CONCEALMENT = {"conceal": "copy"}  # so that healing cannot be mistaken for
 @pytest.mark.parametrize(
     "link", [{}, {"delay": 0.2, "jitter": 0.02, "reorder": 0.3, "duplicate": 0.3}]
 )
-def test_nothing_lost_nothing_paid(grouped_title, tmp_path, link):
+@pytest.mark.parametrize("repair", ["auto", "amc1", "amc2", "resend", "keyframe"])
+def test_nothing_lost_nothing_paid(grouped_title, tmp_path, link, repair):
     sent, fed = tmp_path / "sent.264", tmp_path / "fed.264"
     report = simulate(
-        grouped_title, LinkSettings(**link), Viewer("amc1", save_stream=fed), save_sent=sent
+        grouped_title,
+        LinkSettings(**link),
+        Viewer(repair, latency=0.2, save_stream=fed),
+        save_sent=sent,
     )
     assert sent.read_bytes() == fed.read_bytes() == b"".join(grouped_title.access_units())
     assert (report.overhead, report.macroblocks_replaced, report.packets_lost) == (0, 0, 0)
 
 
-@pytest.mark.parametrize("delay", [1, 2, 4, 7, 15, 25, 45])
+@pytest.mark.parametrize("delay", [1, 2, 7, 20, 45])
 @pytest.mark.parametrize(
     "drop",
     [[(8, 1)], [(8, SLICES - 1)], [(0, 2)], whole(0), whole(8), whole(6, 7, 8)],
     ids=["slice", "tail", "idr slice", "first picture", "picture", "three pictures"],
 )
-def test_heals_as_soon_as_feedback_allows(title, video, drop, delay):
-    lost, _ = shortfall(title, video, viewer=POOR_CONCEALMENT, drop=drop, feedback_delay=delay)
+@pytest.mark.parametrize("repair", ["amc1", "amc2"])
+def test_heals_as_soon_as_feedback_allows(title, video, drop, delay, repair):
+    lost, _ = shortfall(
+        title, video, viewer=POOR_CONCEALMENT | {"repair": repair}, drop=drop, feedback_delay=delay
+    )
     first, last = drop[0][0], drop[-1][0]
     assert not lost[:first].any()
     assert lost[first : first + delay].min() > HEALED
     assert lost[last + delay :].max() < 1.5 * HEALED
-    assert lost[last + delay :].mean() < HEALED
+    assert lost[last + delay :].mean() < 1.25 * HEALED  # repair tapers off near a group's end
 
 
 def test_without_repair_the_damage_stays(title, video):

@@ -178,13 +178,20 @@ def ledger():
     for index in range(5):
         first = 100 + 2 * index
         slices = [SentSlice(range(first + n, first + n + 1), range(n, n + 1)) for n in (0, 1)]
-        ledger.record(SentPicture(index, index, float(index), range(first, first + 2), slices))
+        ledger.record(
+            SentPicture(
+                index, index, index == 0, index, index, index, range(first, first + 2), slices
+            )
+        )
     return ledger
 
 
 def news(ledger, nacks=(), account=None, until=9.0):
     changed = ledger.hear(list(nacks), account, until)
-    return {sent.picture: [run.start for run in ledger.lost_macroblocks(sent)] for sent in changed}
+    return {
+        sent.picture: [index for index, one in enumerate(sent.packets) if ledger.is_missing(one)]
+        for sent in changed
+    }
 
 
 def test_an_account_corrects_nacks_and_a_stale_one_does_not(ledger):

@@ -127,6 +127,26 @@ def test_without_loss_the_default_stream_arrives(title, tmp_path, link):
     assert (report.packets_lost, report.overhead) == (0, 0)
 
 
+@pytest.mark.parametrize("repair", ["auto", "resend", "replay", "fec"])
+def test_modes_that_restore_packets_show_the_default_stream(title, tmp_path, repair):
+    fed = tmp_path / "fed.264"
+    link = {"delay": 0.01, "loss_trace": (False,) * 7 + (True,) + (False,) * 22}
+    (report,) = watch(title, (link, Viewer(repair, latency=LATENCY, save_stream=fed)))
+    assert report.packets_lost > 5 and report.repair_packets > 5
+    assert fed.read_bytes() == b"".join(title.access_units())
+
+
+@pytest.mark.parametrize("repair", ["auto", "amc", "amc2", "keyframe"])
+def test_modes_that_work_in_threads_heal(title, video, clean, tmp_path, repair):
+    shown, fed = tmp_path / "shown.yuv", tmp_path / "fed.264"
+    link = {"delay": 0.3, "loss_trace": losing(title, *whole(8))}
+    viewer = Viewer(repair, "copy", LATENCY, reference=video, output=shown, save_stream=fed)
+    (report,) = watch(title, (link, viewer))
+    lost = clean - report.psnr_y_by_frame
+    assert lost[8] > 5 and lost[-10:].max() < 2
+    assert ffmpeg_decode(fed) == shown.read_bytes()
+
+
 def test_sequence_numbers_wrap(compare, title, monkeypatch):
     describe = hub.describe
     wrap = {"first_sequence": 65536 - 40}

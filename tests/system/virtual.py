@@ -12,8 +12,8 @@ from amc_client.screen import Screen
 from amc_lab.simulate import Network, simulate
 from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
+from amc_server.policies.modes import find_mode
 from amc_server.stream.session import Session, describe
-from amc_wire.messages import SessionRequest
 
 
 def shortfall(title, video, link=None, viewer=None, **options):
@@ -38,13 +38,13 @@ class RecordingScreen(Screen):
 @contextlib.contextmanager
 def network(title, link=None, viewer=None, *, loop=False, secure=True, **numbers):
     viewer = Viewer(**({"repair": "amc1"} | (viewer or {})))
-    request = SessionRequest(title=title.name, repair=viewer.repair, loop=loop)
-    description = describe(title, request, secure=secure, random=Random(1)).model_copy(
+    request, mode = viewer.request(title.name, loop=loop), find_mode(viewer.repair)
+    description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
         update=numbers
     )
     with RecordingScreen(viewer, title.rate, Tally()) as screen:
         screen.start(description, None)
-        ends = Session(title, request, description, 0.0), Receiver(description, viewer.latency, 0.0)
+        ends = Session(title, request, mode, description, 0.0), Receiver(description, viewer, 0.0)
         yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)
 
 

@@ -65,7 +65,7 @@ from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 
 TOWARD_SOURCE = 5  # sixteenths of the way from the default reconstruction
-_REGION_GAP = 32  # quarter samples from the default vector at which each region starts
+_REGION_GAP = 64  # quarter samples from the default vector: enough to clear a row of macroblocks
 
 Vectors = Annotated[NDArray[np.int16], array_of(Int16, 3)]
 

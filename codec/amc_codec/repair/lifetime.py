@@ -15,7 +15,8 @@ from amc_codec.syntax.macroblock import Macroblock
 # The share of an error that reaches the next picture. Interpolation smooths it; copying does not.
 _STILL, _MOVING = 0.97, 0.94
 # The default stream's own errors live on too, and its quantiser already allows for that much.
-_DEFAULT_LIFETIME = 3.5
+_DEFAULT_LIFETIME = 3.2
+# Tracked damage is an upper estimate, so only this share of its lifetime counts.
 _PRICE_LIFETIME = 0.55
 
 

@@ -57,10 +57,8 @@ from amc_codec.syntax.parse import read_levels, read_prediction
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 
-_LEAST_BITS = 24  # no replacement is cheaper, so an error worth less is left alone
-_ISOLATION_BITS = 12  # what a draft spends on its vector and quantiser that neighbours will save
+_LEAST_BITS = 40  # no replacement is cheaper, so an error worth less is left alone
 _INTRA_BITS = 200  # intra is tried only against versions that cost more than this
-_PRICE = 16  # sixteenths
 _DISTANCES = np.array(DISTANCES)
 _NEVER = 1 << 60
 
@@ -116,7 +114,7 @@ def _enter(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock, err
     if 16 * error >= contest.cost:
         return
     length = draft(scene.scratch, mb)
-    cost = 16 * error + contest.worth * (length - _ISOLATION_BITS)
+    cost = 16 * error + contest.worth * length
     if cost < contest.cost:
         contest.cost, contest.error, contest.length = cost, error, length
         for index in range((length + 7) >> 3):
@@ -176,7 +174,7 @@ def _try_stored(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock
         start_reading(bits, scene.stored.data, entry.position, entry.position + length)
         skip(entry, length)
         error = 64 * mismatch
-        if 16 * error + contest.worth * (length - _ISOLATION_BITS) >= contest.cost:
+        if 16 * error + contest.worth * length >= contest.cost:
             continue
         read_prediction(bits, mb, around, ISOLATED)
         read_levels(bits, mb, around, ISOLATED.qp)
@@ -197,7 +195,7 @@ def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> boo
     mb.qp = default.qp if rules.toward_source else alternative_qp(rules.quantisers, default)
     resolve_references(default, scene.references)
     reconstruct_inter(scene.frames, SCRATCH_SLOT, default)
-    error, worth = _error(scene, default, scene.target_slot), BIT_WORTH[mb.qp] * _PRICE >> 4
+    error, worth = _error(scene, default, scene.target_slot), BIT_WORTH[mb.qp]
     if 16 * error < worth * _LEAST_BITS and not rules.always:
         return False
     contest.at, contest.worth = at, worth

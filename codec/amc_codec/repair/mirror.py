@@ -27,6 +27,7 @@ from amc_codec.pixels.frames import Frames, copy_macroblock, new_frames, place_o
 from amc_codec.syntax.macroblock import P_8X8, P_SKIP, Grid, Macroblock, is_intra, macroblock_at
 from amc_codec.syntax.parameter_sets import ParameterSets, Sps, parse_sps
 from amc_codec.syntax.slice_header import Slice, SliceHeader, parse_slice
+from amc_codec.video.picture import Picture
 
 TARGET_SLOT, SPARE_SLOT, _FIRST_UNFILTERED = range(SCRATCH_SLOT + 1, SCRATCH_SLOT + 4)
 
@@ -182,11 +183,14 @@ class Mirror:
             self._viewer.take_back(self._next - start)
         self._next = max(self._arrivals) + 1
         for number in range(start, self._next):
-            arrival = self._arrivals[number]
-            self.viewer.default = self.default_picture(number, arrival.picture)
-            shown = self._viewer.decode(arrival.nals, idr=arrival.idr, whole=False)
-            if arrival.is_checked:
-                self.checksums[number] = shown.picture.checksum()
+            picture = self._decode(number)
+            if self._arrivals[number].is_checked:
+                self.checksums[number] = picture.checksum()
+
+    def _decode(self, number: int) -> Picture:
+        arrival = self._arrivals[number]
+        self.viewer.default = self.default_picture(number, arrival.picture)
+        return self._viewer.decode(arrival.nals, idr=arrival.idr, whole=False).picture
 
     def _restart(self, needed: int) -> int:
         """Begin afresh at an IDR picture whose group owes nothing to the one before.

@@ -65,7 +65,7 @@ class Macroblock(Record):
     sub_kinds: Annotated[NDArray[np.int8], fixed_array(Int8, 4)]
     # Motion in list 0, for each luma block. Vectors count quarter samples.
     ref: Int8x16
-    ref_slot: Int8x16
+    ref_slot: Int16x16
     mv_x: Int16x16
     mv_y: Int16x16
     totals: Annotated[NDArray[np.int8], fixed_array(Int8, 32)]  # levels other than 0, by block

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,19 @@ from amc_wire.messages import SessionRequest
 from amc_wire.rtp import RtpPacket, TickClock
 
 
+class MemoryShare:
+    """Memory that the sessions of a server share. A claim lasts as long as its owner."""
+
+    def __init__(self, limit: float = math.inf) -> None:
+        self._limit = limit
+        self._claims = WeakKeyDictionary[object, int]()
+
+    def claim(self, owner: object, size: int) -> bool:
+        if sum(self._claims.values()) + size <= self._limit:
+            self._claims[owner] = size
+        return owner in self._claims
+
+
 class Stream(NamedTuple):
     """What a policy may know of its session."""
 
@@ -26,6 +40,7 @@ class Stream(NamedTuple):
     ledger: Ledger
     tracker: Tracker
     meter: Meter
+    memory: MemoryShare
 
 
 class Version(NamedTuple):
@@ -64,6 +79,9 @@ class PicturePolicy:
     def on_checksum(self, sent: SentPicture, checksum: int) -> None:
         """The viewer showed this for a picture whose losses are all known."""
 
+    def close(self) -> None:
+        """The session has ended."""
+
 
 class PacketPolicy:
     """Adds packets to the stream."""
@@ -79,6 +97,9 @@ class PacketPolicy:
 
     def on_news(self, sent: SentPicture, now: float) -> None:
         """The ledger's view of this picture's packets has changed."""
+
+    def on_shown(self, sent: SentPicture) -> None:
+        """The viewer has shown this picture, and all before it."""
 
     def poll(self, now: float) -> list[RtpPacket]:
         return []

@@ -2,7 +2,7 @@
 
 The mirror starts with the first loss and is put away after a whole group without one. It belongs to
 whichever job is running; the session only hands it news. Whenever its answer cannot be had in time,
-or it has been found wrong, the stored alternatives stand in.
+or it has been found wrong, or the server has no memory for it, the stored alternatives stand in.
 """
 
 import math
@@ -52,7 +52,7 @@ class MirroredAlternatives(StoredAlternatives):
             sent.nals = [coded.nal for coded in version.slices]
         if sent.is_key:
             if self._last_loss < self._last_key:
-                self.mirror = None
+                self.close()
             self._last_key = sent.number
             self._trusted_from = min(self._trusted_from, sent.number)
         if self.mirror:
@@ -71,6 +71,10 @@ class MirroredAlternatives(StoredAlternatives):
         if self.mirror or checksum != self.stream.title.checksum(sent.picture):
             self._checks[sent.number] = checksum
 
+    def close(self) -> None:
+        self.mirror = self._job = None
+        self._checks.clear()
+
     @property
     def _is_trusted(self) -> bool:
         return self._trusted_from <= self._last_key
@@ -79,8 +83,11 @@ class MirroredAlternatives(StoredAlternatives):
         title, request, meter = self.stream.title, self.stream.request, self.stream.meter
         seconds = 1.5 * (meter.round_trip or 0) + min(request.latency, 0.2) + 0.1
         depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
-        self.mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals)
-        self._news = set(self.stream.ledger.pictures)
+        mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals)
+        if self.stream.memory.claim(mirror, mirror.frames.samples.nbytes):
+            self.mirror, self._news = mirror, set(self.stream.ledger.pictures)
+        else:
+            self._trusted_from = sys.maxsize
 
     def _arrival(self, sent: SentPicture) -> Arrival:
         nals = sent.nals or self.stream.title.nals(sent.picture)
@@ -154,6 +161,6 @@ class MirroredAlternatives(StoredAlternatives):
         """Nobody knows what the viewer has. Send intra, and do without the mirror in this group."""
         self.stream.meter.disagreements += 1
         self.stream.tracker.write_off(picture)
-        self.mirror, self._trusted_from = None, sys.maxsize
-        self._checks.clear()
+        self._trusted_from = sys.maxsize
+        self.close()
         return self.stored_version(picture, default)

@@ -54,6 +54,13 @@ class Resender(PacketPolicy):
                 )
                 self.deadline = now
 
+    def on_shown(self, sent: SentPicture) -> None:
+        for sequence in [sequence for sequence in self._wanted if sequence < sent.packets.stop]:
+            self._give_up(sequence)
+
+    def _give_up(self, sequence: int) -> None:
+        self.stream.ledger.changed.add(self._wanted.pop(sequence).sent)
+
     def poll(self, now: float) -> list[RtpPacket]:
         meter, resends = self.stream.meter, []
         patience = (meter.round_trip or 0) + _ANSWER_TIME + 2 * meter.jitter
@@ -66,8 +73,7 @@ class Resender(PacketPolicy):
             copies = 2 if wanted.tries and now + patience > last_chance else 1
             size = copies * len(packet.payload)
             if now > last_chance or wanted.tries == _MAX_TRIES or spent + size > meter.credit:
-                del self._wanted[sequence]
-                self.stream.ledger.changed.add(wanted.sent)
+                self._give_up(sequence)
                 continue
             resends += [packet] * copies
             spent += size

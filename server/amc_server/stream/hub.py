@@ -7,7 +7,7 @@ import math
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 
-from amc_server.policies.base import Job
+from amc_server.policies.base import Job, MemoryShare
 from amc_server.policies.modes import find_mode
 from amc_server.stream.session import Outgoing, Session, describe
 from amc_server.title.format import TitleError
@@ -19,6 +19,7 @@ from amc_wire.udp import Address
 
 DEFAULT_MAX_SESSIONS = 500
 MAX_FEEDBACK_BYTES = 1400
+MIRROR_BYTES = 2 << 30  # for all sessions together
 TOTALS = (
     "frames_sent",
     "packets_sent",
@@ -46,6 +47,7 @@ class Hub:
         self.opened = 0
         self.jobs: list[tuple[Session, Job]] = []  # for the caller to take and run
         self._secure, self._max_sessions, self._epoch = secure, max_sessions, epoch
+        self._memory = MemoryShare(MIRROR_BYTES)
         self._by_ssrc: dict[int, Session] = {}
         self._ended_totals = Counter[tuple[str, str]]()
         # An entry is stale unless it is the one that `_wake_at` holds for its session.
@@ -64,7 +66,7 @@ class Hub:
         description = describe(title, request, mode, secure=self._secure)
         while description.viewer_ssrc in self._by_ssrc:
             description = describe(title, request, mode, secure=self._secure)
-        session = Session(title, request, mode, description, now, self._epoch)
+        session = Session(title, request, mode, description, now, self._epoch, self._memory)
         self.sessions[description.id] = self._by_ssrc[description.viewer_ssrc] = session
         self.opened += 1
         self._schedule(session)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from amc_codec.repair.tracker import Tracker
-from amc_server.policies.base import Job, Stream, Version
+from amc_server.policies.base import Job, MemoryShare, Stream, Version
 from amc_server.policies.modes import Mode
 from amc_server.stream.ledger import Ledger, SentPicture, SentSlice
 from amc_server.stream.meter import Meter
@@ -25,14 +25,19 @@ class Sender:
     """For each picture: `plan`, and then `send` the version that comes of it."""
 
     def __init__(
-        self, title: Title, request: SessionRequest, description: Description, mode: Mode
+        self,
+        title: Title,
+        request: SessionRequest,
+        description: Description,
+        mode: Mode,
+        memory: MemoryShare,
     ) -> None:
         self._title, self._request, self._description = title, request, description
         self.clock = TickClock(title.rate, description.first_timestamp)
         self.meter = Meter(max_overhead=request.max_overhead)
         self._tracker = Tracker(title.sps.columns, title.sps.rows, title.alternatives)
         self._ledger = Ledger(description.first_sequence, request.latency)
-        stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter)
+        stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter, memory)
         self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
         self._repair_sequence = description.first_sequence
         self._group_start = 0  # the number of the last IDR picture sent
@@ -117,7 +122,10 @@ class Sender:
 
     def _judge_losses(self, now: float) -> None:
         """Settle which slices count as lost. This is the one place where that changes."""
-        ledger = self._ledger
+        ledger, checksum = self._ledger, self._checksum
+        shown = ledger.settled_picture(checksum[0]) if checksum else None
+        if shown:
+            self.packets.on_shown(shown)
         for sent in ledger.take_changed():
             lost = [
                 index
@@ -133,8 +141,8 @@ class Sender:
             if sent.number >= self._group_start:
                 self._tracker.set_lost(sent.picture, areas)
                 self._unhealed.update([sent] if lost else [])
-        if self._checksum and (shown := ledger.settled_picture(self._checksum[0])):
-            self.pictures.on_checksum(shown, self._checksum[1])
+        if checksum and shown:
+            self.pictures.on_checksum(shown, checksum[1])
             self._checksum = None
 
     def macroblock_map(self, now: float) -> str:

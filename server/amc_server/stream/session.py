@@ -15,7 +15,7 @@ from collections.abc import Callable
 from random import Random, SystemRandom
 from typing import Any, NamedTuple
 
-from amc_server.policies.base import Job, Version
+from amc_server.policies.base import Job, MemoryShare, Version
 from amc_server.policies.modes import Mode
 from amc_server.stream.sender import Sender
 from amc_server.title.reader import Title
@@ -82,10 +82,11 @@ class Session:
         description: Description,
         now: float,
         epoch: float = 0.0,
+        memory: MemoryShare | None = None,
     ) -> None:
         """`epoch` is the Unix time at which `now` was 0."""
         self.title, self.request, self.description = title, request, description
-        self.sender = Sender(title, request, description, mode)
+        self.sender = Sender(title, request, description, mode, memory or MemoryShare())
         self.meter = self.sender.meter
         self.end_reason: str | None = None
         self._epoch = epoch
@@ -194,7 +195,8 @@ class Session:
     def end(self, reason: str) -> None:
         if self._viewer and not self.end_reason:
             self._say(Control(self.description.ssrc, goodbye=True), self._viewer)
-        self.end_reason = self.end_reason or reason
+        self.end_reason, self._turn = self.end_reason or reason, None
+        self.sender.pictures.close()
 
     @property
     def state(self) -> str:

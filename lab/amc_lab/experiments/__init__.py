@@ -1,0 +1,1 @@
+"""Experiments: their declarations, running them in parallel, and their reports."""

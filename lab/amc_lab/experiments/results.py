@@ -1,0 +1,74 @@
+"""A section's runs, and the statistics taken from them."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from amc_lab.experiments.declaration import Section, Settings
+from amc_lab.experiments.runner import Run
+
+MEASURES = {
+    "psnr_y": "Luma PSNR, dB",
+    "db_lost": "dB below loss-free",
+    "overhead": "Bytes added, %",
+    "kbps": "Total bit rate, kbit/s",
+    "bad_share": "Pictures more than 3 dB down, %",
+}
+_SMALL_T = (12.706, 4.303, 3.182, 2.776, 2.571)  # Student's t at 97.5 %, from one degree of freedom
+
+
+class Estimate(NamedTuple):
+    mean: float
+    margin: float | None  # half the 95 % confidence interval; None for a single run
+
+
+def _student_t(freedom: int) -> float:
+    if freedom <= len(_SMALL_T):
+        return _SMALL_T[freedom - 1]
+    z = statistics.NormalDist().inv_cdf(0.975)  # and its Cornish-Fisher expansion
+    return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+
+
+def estimate(values: list[float]) -> Estimate:
+    if len(values) == 1:
+        return Estimate(values[0], None)
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    return Estimate(statistics.fmean(values), _student_t(len(values) - 1) * error)
+
+
+def measured(runs: list[Run], measure: str) -> Estimate:
+    return estimate([getattr(run, measure) for run in runs])
+
+
+@dataclass
+class Outcome:
+    section: Section
+    points: list[Settings]
+    runs: dict[str, list[list[Run]]] = field(default_factory=dict)  # by series, then by point
+    stills: dict[str, dict[int, bytes]] = field(default_factory=dict)
+    skipped: str | None = None  # why, if it was
+
+    def at_equal_bytes(self, chosen: str) -> dict[str, list[Estimate | None]]:
+        """How far each series lies below the chosen one, at that one's bit rates.
+
+        A series' curve is interpolated in the logarithm of the rate, and never extended.
+        """
+        others = (item for item in self.runs.items() if item[0] != chosen)
+        return {name: [_gap(runs, series) for runs in self.runs[chosen]] for name, series in others}
+
+
+def _gap(runs: list[Run], series: list[list[Run]]) -> Estimate | None:
+    rate, own = measured(runs, "kbps").mean, measured(runs, "psnr_y")
+    curve = [(measured(one, "kbps").mean, measured(one, "psnr_y")) for one in series]
+    curve.sort(key=lambda point: point[0])
+    if not curve[0][0] <= rate <= curve[-1][0]:
+        return None
+    at, rates = math.log(rate), [math.log(kbps) for kbps, _ in curve]
+    mean = np.interp(at, rates, [score.mean for _, score in curve])
+    margin = np.interp(at, rates, [score.margin or 0 for _, score in curve])
+    return Estimate(
+        own.mean - float(mean), None if own.margin is None else math.hypot(own.margin, margin)
+    )

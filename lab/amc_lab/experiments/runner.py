@@ -1,0 +1,135 @@
+"""Running cells in a pool of processes. Run n of a cell has the same seed wherever it runs."""
+
+import contextlib
+import functools
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amc_client.options import Viewer
+from amc_client.reference import Reference
+from amc_codec.encode.x264 import Encoding
+from amc_codec.video.jpeg import JpegCoder
+from amc_codec.video.source import VideoSource
+from amc_lab.experiments.declaration import Cell
+from amc_lab.simulate import Scenario
+from amc_netem.settings import LinkSettings
+from amc_server.title.prepare import prepare
+from amc_server.title.reader import Title
+
+BAD_DB = 3.0  # a picture further than this below its loss-free PSNR counts as bad
+_RUNS_PER_TASK = 4
+
+
+class Run(NamedTuple):
+    psnr_y: float
+    db_lost: float
+    overhead: float  # in percent, like bad_share
+    kbps: float
+    bad_share: float
+    by_picture: NDArray[np.float32]
+
+
+class Prepared(NamedTuple):
+    path: Path
+    video: Path
+    clean: NDArray[np.float64]  # each picture's PSNR without loss
+
+
+@functools.lru_cache(maxsize=1)
+def _reference(video: Path, size: tuple[int, int], rate: Fraction) -> Reference:
+    return Reference(video, size, rate, keep=True)
+
+
+@functools.lru_cache(maxsize=2)
+def _open(path: Path, video: Path) -> tuple[Title, Reference]:
+    title = Title(path)
+    return title, _reference(video, title.sps.size, title.rate)
+
+
+def _prepare(video: Path, frames: int | None, encoding: Encoding, path: Path) -> Prepared:
+    prepare(video, path, encoding, frames=frames)
+    title, reference = _open(path, video)
+    clean = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
+    return Prepared(path, video, np.array(clean.psnr_y_by_frame))
+
+
+def _scenario(cell: Cell, title: Title) -> Scenario:
+    return Scenario(title, cell.link, cell.viewer, cell.feedback_delay, cell.drop, wary=False)
+
+
+def _run(cell: Cell, prepared: Prepared, numbers: range) -> list[Run]:
+    title, reference = _open(prepared.path, prepared.video)
+    runs = []
+    for number in numbers:
+        report = _scenario(cell, title).run(number, reference)
+        scores = np.array(report.psnr_y_by_frame)
+        lost, kbps = prepared.clean - scores, report.sent_bytes * 8 / title.duration / 1000
+        shares = 100 * report.overhead, kbps, 100 * float(np.mean(lost > BAD_DB))
+        runs.append(
+            Run(float(scores.mean()), float(lost.mean()), *shares, scores.astype(np.float32))
+        )
+    return runs
+
+
+def stills(cell: Cell, prepared: Prepared, pictures: list[int]) -> dict[int, bytes]:
+    """JPEGs of some pictures that the first run showed."""
+    title, reference = _open(prepared.path, prepared.video)
+    shown, coder = prepared.path.with_suffix(".mkv"), JpegCoder(title.sps.size)
+    viewer = replace(cell.viewer, output=shown)
+    _scenario(cell._replace(viewer=viewer), title).run(0, reference)
+    with VideoSource(shown, limit=max(pictures, default=0) + 1) as source:
+        return {index: coder.code(one) for index, one in enumerate(source) if index in pictures}
+
+
+@contextlib.contextmanager
+def worker_pool(jobs: int | None) -> Iterator[Executor]:
+    """Ctrl-C reaches the parent alone, which then drops the work that has not begun."""
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def prepare_titles(
+    pool: Executor, encodings: Iterable[Encoding], video: Path, frames: int | None, folder: Path
+) -> Iterator[tuple[Encoding, Prepared]]:
+    distinct = list(dict.fromkeys(encodings))
+    paths = [folder / f"{index}.amc" for index in range(len(distinct))]
+    return zip(
+        distinct, pool.map(functools.partial(_prepare, video, frames), distinct, paths), strict=True
+    )
+
+
+def run_cells(
+    pool: Executor,
+    counts: dict[Cell, int],
+    titles: dict[Encoding, Prepared],
+    progress: Callable[[int, int], None],
+) -> dict[Cell, list[Run]]:
+    """`counts` gives each cell's number of runs."""
+    tasks = [
+        (
+            cell,
+            pool.submit(_run, cell, titles[cell.encoding], range(count)[first:][:_RUNS_PER_TASK]),
+        )
+        for cell, count in counts.items()
+        for first in range(0, count, _RUNS_PER_TASK)
+    ]
+    results: dict[Cell, list[Run]] = {cell: [] for cell in counts}
+    done = 0
+    for cell, task in tasks:
+        results[cell] += task.result()
+        done += len(task.result())
+        progress(done, sum(counts.values()))
+    return results
