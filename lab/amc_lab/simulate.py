@@ -24,7 +24,8 @@ from amc_netem.settings import LinkSettings
 from amc_server.policies.base import Job
 from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.policies.modes import Mode, find_mode
-from amc_server.stream.session import Session, describe
+from amc_server.stream.description import describe
+from amc_server.stream.session import Session
 from amc_server.title.reader import Title
 from amc_wire.messages import Description
 

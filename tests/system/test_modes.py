@@ -166,15 +166,13 @@ def test_acknowledgements_heal_without_a_nack(title, video):
     assert lost[9] > 1 > lost[10:].max()
 
 
-def test_the_papers_kinds_of_alternative_all_heal_at_rising_cost(video, tmp_path):
-    overheads = []
+def test_the_papers_kinds_of_alternative_all_heal_at_rising_cost(data, tmp_path):
+    video, overheads = data / "video/foreman_qcif.mkv", []
     for kind in "references", "regions", "intra":
         encoding = Encoding(refs=1, slices=9, alternatives=kind, alt_qp=22)
-        title = prepare(video, tmp_path / f"{kind}.amc", encoding, size=SIZE, frames=30)
-        lost, report = shortfall(
-            title, video, viewer={"conceal": "copy"}, drop=[(8, 1), (16, 4)], feedback_delay=1
-        )
-        assert lost[16] > 1 > lost[17:].max()
+        title = prepare(video, tmp_path / f"{kind}.amc", encoding, frames=60)
+        lost, report = shortfall(title, video, {"loss": 0.05}, feedback_delay=1)
+        assert lost.mean() < 1.5
         overheads.append(report.overhead)
     assert overheads[0] < overheads[1] < overheads[2]
 

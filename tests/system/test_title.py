@@ -85,3 +85,12 @@ def test_damage_is_named(title, tmp_path, change, cause):
     path.write_bytes(change(title.path.read_bytes()))
     with pytest.raises(TitleError, match=f"a.amc: .*{cause}"):
         read_all(path)
+
+
+def test_a_file_that_is_cut_short_in_use_gives_an_error(title, tmp_path):
+    path = tmp_path / "a.amc"
+    path.write_bytes(title.path.read_bytes())
+    opened = Title(path)
+    path.write_bytes(b"")
+    with pytest.raises(TitleError, match="cut short while in use"):
+        opened.slices(30)

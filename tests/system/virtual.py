@@ -13,7 +13,8 @@ from amc_lab.simulate import Network, simulate
 from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
 from amc_server.policies.modes import find_mode
-from amc_server.stream.session import Session, describe
+from amc_server.stream.description import describe
+from amc_server.stream.session import Session
 
 
 def shortfall(title, video, link=None, viewer=None, **options):

@@ -116,7 +116,6 @@ class Kernel(Generic[P, R]):
     def __init__(self, function: Callable[P, R]) -> None:
         self._function = function
         self._compiled: Callable[P, R] | None = None
-        self.name = function.__name__.strip("_").replace("_", " ")
 
     @property
     def needs_compiling(self) -> bool:

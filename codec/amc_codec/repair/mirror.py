@@ -144,8 +144,12 @@ class Mirror:
         method: str,
         depth: int,
         default_nals: Callable[[int], list[bytes]],
+        past: dict[int, Arrival],
     ) -> None:
-        """A change more than `depth` pictures back costs a replay from an IDR picture."""
+        """A change more than `depth` pictures back costs a replay from an IDR picture.
+
+        `past` holds the arrivals so far, of which no more is decoded than a change needs.
+        """
         self._parameter_nals, self._method, self._depth = parameter_nals, method, depth
         self._default_nals = default_nals
         self._parameter_sets, self.sps = (
@@ -157,7 +161,7 @@ class Mirror:
         count = self._first_mirrored + slots_needed(depth)
         self.frames = new_frames(self.sps.columns, self.sps.rows, count)
         self.checksums: dict[int, int] = {}
-        self._arrivals: dict[int, Arrival] = {}
+        self._arrivals = past
         self._stale: set[int] = set()
         self._next: int | None = None
 
@@ -174,9 +178,6 @@ class Mirror:
         if not self._stale:
             return
         start, self._stale = min(self._stale), set()
-        if self._next is None:
-            hit = (number for number, arrival in self._arrivals.items() if not arrival.is_whole)
-            start = min(hit, default=max(self._arrivals))
         if self._next is None or not 0 <= self._next - start <= self._viewer.can_take_back:
             start = self._restart(start)
         else:

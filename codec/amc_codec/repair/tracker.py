@@ -38,6 +38,7 @@ class Tracker:
         self._replaced: dict[int, Choices] = {}
         self._made_good: dict[int, NDArray[np.int16]] = {}
         self._damaged: set[int] = set()
+        self._proposed = NO_CHOICES
 
     def set_lost(self, picture: int, runs: list[range]) -> None:
         """State all the macroblocks that the receiver lacks of a picture already sent."""
@@ -82,11 +83,20 @@ class Tracker:
         if (errors := self.errors(picture)) is not None:
             self._made_good[picture] = errors.copy()
             self._damaged.discard(picture)
+        # A replay that reaches further back merely takes old damage for new.
+        self._made_good.pop(picture - _KEPT_MAPS, None)
 
     def errors(self, picture: int) -> NDArray[np.int16] | None:
         """The map of the last picture sent, or of the next as it stands. None where it is clean."""
         self._catch_up(picture + 1)
         return self._maps[picture % _KEPT_MAPS] if picture in self._damaged else None
+
+    def worst_errors(self, picture: int) -> NDArray[np.int16]:
+        """Like `errors`, by macroblock address."""
+        errors, (rows, columns) = self.errors(picture), self._maps.shape[1:]
+        if errors is None:
+            return np.zeros(rows * columns // 4, np.int16)
+        return np.asarray(errors.reshape(rows // 2, 2, columns // 2, 2).max(axis=(1, 3)).ravel())
 
     def _catch_up(self, end: int) -> None:
         for picture in range(self._current, end):

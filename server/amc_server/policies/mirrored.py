@@ -74,6 +74,7 @@ class MirroredAlternatives(StoredAlternatives):
     def close(self) -> None:
         self.mirror = self._job = None
         self._checks.clear()
+        self._news.clear()
 
     @property
     def _is_trusted(self) -> bool:
@@ -83,9 +84,10 @@ class MirroredAlternatives(StoredAlternatives):
         title, request, meter = self.stream.title, self.stream.request, self.stream.meter
         seconds = 1.5 * (meter.round_trip or 0) + min(request.latency, 0.2) + 0.1
         depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
-        mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals)
+        past = {sent.number: self._arrival(sent) for sent in self.stream.ledger.pictures}
+        mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals, past)
         if self.stream.memory.claim(mirror, mirror.frames.samples.nbytes):
-            self.mirror, self._news = mirror, set(self.stream.ledger.pictures)
+            self.mirror = mirror
         else:
             self._trusted_from = sys.maxsize
 
@@ -99,20 +101,14 @@ class MirroredAlternatives(StoredAlternatives):
     def _touched(self, picture: int) -> Bytes:
         """The macroblocks that a loss reaches, which only the replace-all rule asks about."""
         sps = self.stream.title.sps
-        errors = (
-            self.stream.tracker.errors(picture) if self.stream.request.replace == "all" else None
-        )
-        if errors is None:
+        if self.stream.request.replace != "all":
             return np.zeros(sps.macroblocks, np.uint8)
-        return errors.reshape(sps.rows, 2, sps.columns, 2).any(axis=(1, 3)).ravel().view(np.uint8)
+        return (self.stream.tracker.worst_errors(picture) > 0).view(np.uint8)
 
     def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
         if self.mirror is None:
-            return (
-                self._start_over(picture, default)
-                if self._checks
-                else self.stored_version(picture, default)
-            )
+            send = self._start_over if self._checks else self.stored_version
+            return send(picture, default)
 
         def fall_back() -> Version:
             self.stream.meter.fallbacks += 1

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 from amc_server.policies.base import Job, MemoryShare
 from amc_server.policies.modes import find_mode
-from amc_server.stream.session import Outgoing, Session, describe
+from amc_server.stream.description import describe
+from amc_server.stream.session import Outgoing, Session
 from amc_server.title.format import TitleError
 from amc_server.title.reader import Title
 from amc_wire.messages import SessionRequest, SessionStats

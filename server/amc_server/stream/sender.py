@@ -149,9 +149,8 @@ class Sender:
         """A character for each macroblock: R replaced, L lost, 1 to 3 damaged, 0 clean."""
         sps, sent = self._title.sps, self._ledger.pictures
         cells = np.full(sps.macroblocks, ord("0"), np.uint8)
-        errors = self._tracker.errors(sent[-1].picture) if sent else None
-        if errors is not None:
-            worst = errors.reshape(sps.rows, 2, sps.columns, 2).max(axis=(1, 3)).ravel()
+        if sent:
+            worst = self._tracker.worst_errors(sent[-1].picture)
             cells += np.digitize(worst, _DAMAGE_LEVELS).astype(np.uint8)
         for mark, events in ("R", self._recently_replaced), ("L", self._recently_lost):
             for at, addresses in events:

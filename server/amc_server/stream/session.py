@@ -12,7 +12,7 @@ import hmac
 import math
 from collections import deque
 from collections.abc import Callable
-from random import Random, SystemRandom
+from random import SystemRandom
 from typing import Any, NamedTuple
 
 from amc_server.policies.base import Job, MemoryShare, Version
@@ -41,36 +41,6 @@ class _Turn(NamedTuple):
     position: Position
     job: Job
     give_up_at: float
-
-
-def describe(
-    title: Title, request: SessionRequest, mode: Mode, *, secure: bool, random: Random | None = None
-) -> Description:
-    """Draw a new session's identifiers and keys."""
-    random = random or SystemRandom()
-    (width, height), ssrc = title.sps.size, random.getrandbits(32)
-    return Description(
-        id=random.randbytes(8).hex(),
-        title=title.name,
-        width=width,
-        height=height,
-        frames=title.frames,
-        rate_numerator=title.rate.numerator,
-        rate_denominator=title.rate.denominator,
-        key_pictures=title.metadata.key_pictures,
-        loop=request.loop,
-        sps=title.metadata.sps,
-        pps=title.metadata.pps,
-        ssrc=ssrc,
-        repair_ssrc=ssrc ^ 1,
-        is_mirrored=mode.is_mirrored,
-        viewer_ssrc=random.getrandbits(32),
-        # SRTP cannot follow a wrap that comes before the first packet to arrive.
-        first_sequence=random.getrandbits(15),
-        first_timestamp=random.getrandbits(32),
-        media_key=random.randbytes(srtp.KEY_SIZE) if secure else None,
-        feedback_key=random.randbytes(srtp.KEY_SIZE) if secure else None,
-    )
 
 
 class Session:
@@ -109,13 +79,11 @@ class Session:
             return -math.inf
         if self.end_reason:
             return math.inf
-        next_tick = self._due_at(self._tick)
-        sending = (
-            self._next_burst if self._queue else self._turn.give_up_at if self._turn else next_tick
-        )
-        return min(
-            sending, self.sender.packets.deadline, self._next_report, self._heard_at + SILENCE_LIMIT
-        )
+        sending = self._turn.give_up_at if self._turn else self._due_at(self._tick)
+        if self._queue:
+            sending = self._next_burst
+        timers = self.sender.packets.deadline, self._next_report, self._heard_at + SILENCE_LIMIT
+        return min(sending, *timers)
 
     def receive(self, data: bytes, address: Address, now: float) -> None:
         try:

@@ -30,14 +30,15 @@ _CACHED_MOTION_BYTES = 16 << 20
 
 
 class Title:
-    """Each part of the file is checked against its checksum when it is first used."""
+    """Each part of the file is checked against its checksum when it is read."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.name = path, path.stem
         with path.open("rb") as file:
             self.file_size = os.fstat(file.fileno()).st_size
             self._check_header(file.read(HEADER.size))
-            self._data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self._data = memoryview(self._map)
         try:
             self._read_tail()
         except ValueError as error:
@@ -45,7 +46,6 @@ class Title:
         self.frames, self.rate = len(self._index), self.metadata.rate
         self.duration = float(self.frames / self.rate)
         self._keys = set(self.metadata.key_pictures)
-        self._verified: set[int] = set()
         cached = max(_CACHED_MOTION_BYTES // (self.sps.macroblocks * Motion.dtype.itemsize), 16)
         self.alternatives = functools.lru_cache(min(cached, 4096))(self._read_alternatives)
 
@@ -70,11 +70,11 @@ class Title:
         self.parameter_sets = ParameterSets(*self.parameter_nals)
 
     def _part(self, picture: int, start: int, size: int, crc: int) -> memoryview:
+        if self._map.size() < self.file_size:  # reading past the end would kill the process
+            raise TitleError(self.path, "the title was cut short while in use")
         part = self._data[start : start + size]
-        if start not in self._verified:
-            if zlib.crc32(part) != crc:
-                raise TitleError(self.path, f"the title is damaged at picture {picture}")
-            self._verified.add(start)
+        if zlib.crc32(part) != crc:
+            raise TitleError(self.path, f"the title is damaged at picture {picture}")
         return part
 
     def is_key(self, picture: int) -> bool:

@@ -1,0 +1,38 @@
+"""What a viewer is told when its session opens."""
+
+from random import Random, SystemRandom
+
+from amc_server.policies.modes import Mode
+from amc_server.title.reader import Title
+from amc_wire import srtp
+from amc_wire.messages import Description, SessionRequest
+
+
+def describe(
+    title: Title, request: SessionRequest, mode: Mode, *, secure: bool, random: Random | None = None
+) -> Description:
+    """Draw a new session's identifiers and keys."""
+    random = random or SystemRandom()
+    (width, height), ssrc = title.sps.size, random.getrandbits(32)
+    return Description(
+        id=random.randbytes(8).hex(),
+        title=title.name,
+        width=width,
+        height=height,
+        frames=title.frames,
+        rate_numerator=title.rate.numerator,
+        rate_denominator=title.rate.denominator,
+        key_pictures=title.metadata.key_pictures,
+        loop=request.loop,
+        sps=title.metadata.sps,
+        pps=title.metadata.pps,
+        ssrc=ssrc,
+        repair_ssrc=ssrc ^ 1,
+        is_mirrored=mode.is_mirrored,
+        viewer_ssrc=random.getrandbits(32),
+        # SRTP cannot follow a wrap that comes before the first packet to arrive.
+        first_sequence=random.getrandbits(15),
+        first_timestamp=random.getrandbits(32),
+        media_key=random.randbytes(srtp.KEY_SIZE) if secure else None,
+        feedback_key=random.randbytes(srtp.KEY_SIZE) if secure else None,
+    )
