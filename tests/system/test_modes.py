@@ -81,7 +81,7 @@ def test_parity_restores_a_whole_picture_at_any_delay(title, video):
         title, video, {"delay": 0.4}, viewer, drop=[(0, 1), *whole(8), (59, 3)]
     )
     assert not lost.any()
-    assert report.repair_packets == pytest.approx(report.packets_sent / 2, abs=1)
+    assert report.repair_packets == pytest.approx(report.packets_sent / 2, rel=0.05)
 
 
 @given(

@@ -18,6 +18,7 @@ _STILL, _MOVING = 0.97, 0.94
 _DEFAULT_LIFETIME = 3.2
 # Tracked damage is an upper estimate, so only this share of its lifetime counts.
 _PRICE_LIFETIME = 0.55
+_RISK_WEIGHT = 1.5  # a loss also costs the bits of its repair
 
 
 def lifetime(remaining: int, attenuation: float) -> float:
@@ -28,6 +29,14 @@ def lifetime(remaining: int, attenuation: float) -> float:
 def bit_price(qp: int, remaining: int) -> int:
     """The error, in the units of `stored.py`, that 1,024 bits are worth."""
     return round(float(BIT_WORTH[qp]) / max(_PRICE_LIFETIME * lifetime(remaining, _MOVING), 1))
+
+
+def risk(loss: float, in_doubt: int, remaining: int) -> float:
+    """What a picture in doubt adds to the error of a macroblock, as a share of its exposure.
+
+    Unreported damage lasts only until its report, so it weighs less than a mismatch of its size.
+    """
+    return _RISK_WEIGHT * loss * min(in_doubt / 2 / lifetime(remaining, _MOVING), 1)
 
 
 class Quantisers(NamedTuple):

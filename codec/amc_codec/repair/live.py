@@ -68,6 +68,8 @@ class Rules(NamedTuple):
     use_stored: bool
     always: bool  # the paper's plain rule: replace whatever a loss has touched
     toward_source: bool
+    in_doubt: int  # the last pictures, whose losses cannot have been reported yet
+    risk: float  # the share of its exposure that a macroblock takes on for each that it depends on
 
 
 class _Scene(NamedTuple):
@@ -90,6 +92,8 @@ class _Contest(Record):
 
     at: int
     worth: int
+    hazard: int  # the error to expect from each picture in doubt
+    to_beat: int  # the default's cost without hazard: hazard alone never pays for a replacement
     cost: int
     error: int
     length: int
@@ -109,13 +113,20 @@ def _error(scene: _Scene, mb: Macroblock, slot: int) -> int:
     return squared_error(frames, place_of(frames, SCRATCH_SLOT, mb), place_of(frames, slot, mb))
 
 
+@inline
+def _hazard(scene: _Scene, contest: _Contest, mb: Macroblock) -> int:
+    """An older reference, or none, also steps over losses that are not known yet."""
+    return 0 if is_intra(mb) else contest.hazard * larger(scene.rules.in_doubt - mb.ref[5], 0)
+
+
 @helper
 def _enter(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock, error: int) -> None:
     if 16 * error >= contest.cost:
         return
     length = draft(scene.scratch, mb)
-    cost = 16 * error + contest.worth * length
-    if cost < contest.cost:
+    plain = 16 * error + contest.worth * length
+    cost = plain + 16 * _hazard(scene, contest, mb)
+    if plain < contest.to_beat and cost < contest.cost:
         contest.cost, contest.error, contest.length = cost, error, length
         for index in range((length + 7) >> 3):
             scene.output[contest.at + index] = scene.scratch[index]
@@ -199,7 +210,13 @@ def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> boo
     if 16 * error < worth * _LEAST_BITS and not rules.always:
         return False
     contest.at, contest.worth = at, worth
-    contest.cost = _NEVER if rules.always else 16 * error + worth * default.bit_count
+    contest.hazard = int(
+        64 * rules.risk * open_entry(new_reader(), scene.stored, choice.address)[0]
+    )
+    contest.cost = 16 * (error + _hazard(scene, contest, default)) + worth * default.bit_count
+    contest.to_beat = 16 * error + worth * default.bit_count
+    if rules.always:
+        contest.cost = contest.to_beat = _NEVER
 
     _search(scene, mb, default)
     _try_new_residual(scene, contest, choice, mb)

@@ -13,7 +13,7 @@ import numpy as np
 
 from amc_codec.conceal.filler import METHODS
 from amc_codec.jit.types import Bytes
-from amc_codec.repair.lifetime import quantisers
+from amc_codec.repair.lifetime import quantisers, risk
 from amc_codec.repair.live import Replacements, Rules, code_replacements
 from amc_codec.repair.mirror import Arrival, Mirror
 from amc_codec.repair.splice import CodedSlice
@@ -139,7 +139,11 @@ class MirroredAlternatives(StoredAlternatives):
         fixed_qp = title.metadata.settings.get("alt_qp")
         rule = quantisers(title.left_in_group(picture), int(fixed_qp) if fixed_qp else None)
         always = self.stream.request.replace == "all"
-        rules = Rules(rule, self._use_stored, always, self._source is not None)
+        meter = self.stream.meter
+        # The paper's own AMC-2 and live encoder take no account of losses still to be reported.
+        in_doubt = int((meter.round_trip or 0) * title.rate) if self._use_stored else 0
+        at_risk = risk(meter.fraction_lost, in_doubt, title.left_in_group(picture))
+        rules = Rules(rule, self._use_stored, always, self._source is not None, in_doubt, at_risk)
 
         def run() -> Replacements | None:
             mirror.catch_up()

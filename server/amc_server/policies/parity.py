@@ -31,10 +31,12 @@ class ParitySender(PacketPolicy):
 
     def _close(self) -> list[RtpPacket]:
         numbered = [(sent.tick, packet) for sent, packets in self._pictures for packet in packets]
+        # A whole group hangs on a key picture, so it gets twice the parity.
+        rate = min(self.stream.request.fec_rate * (1 + self._pictures[-1][0].is_key), 1)
         self._pictures, parity, credit = [], [], self.stream.meter.credit
         for start in range(0, len(numbered), MAX_BLOCK):
             ticks, block = zip(*numbered[start : start + MAX_BLOCK], strict=True)
-            count, self._owed = divmod(self._owed + self.stream.request.fec_rate * len(block), 1)
+            count, self._owed = divmod(self._owed + rate * len(block), 1)
             for packet in protect([*block], ticks[0], self.stream.clock, int(count)):
                 credit -= len(packet.payload)
                 if credit >= 0:
