@@ -5,7 +5,7 @@ import pytest
 from hypothesis import Phase, settings
 
 import amc_lab.demo  # noqa: F401  (it imports every kernel)
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import load_kernels
 from amc_lab.sample import write_sample
 from amc_server.title.prepare import prepare

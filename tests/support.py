@@ -139,14 +139,26 @@ class Process:
 @contextlib.contextmanager
 def server(folder, *flags, port=0, media_port=0, env=None):
     with Process(
-        "serve", folder, "--port", port, "--media-port", media_port, *flags, env=env
+        "serve",
+        folder,
+        "--port",
+        port,
+        "--media-port",
+        media_port,
+        "--rtsp-port",
+        0,
+        *flags,
+        env=env,
     ) as one:
         one.url, one.media = one.expect(r"at (\S+) with media on UDP (\S+)\n").groups()
+        one.rtsp = one.expect(r"RTSP is at (\S+)/NAME")[1]
         yield one
 
 
 @contextlib.contextmanager
 def proxy(to, *flags, listen=":0"):
     with Process("netem", "--listen", listen, "--to", to, *flags) as one:
-        one.address, one.url = one.expect(r"UDP (\S+) to \S+(?: with control at (\S+))?\n").groups()
+        one.address, one.url = one.expect(
+            r"(?:UDP|RTSP) (\S+) to \S+(?: with control at (\S+))?\n"
+        ).groups()
         yield one

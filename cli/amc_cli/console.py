@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, TextIO
 
+from amc_wire.loop import LOG_FORMAT
+
 if TYPE_CHECKING:
     from amc_client.report import Report
 
@@ -25,8 +27,8 @@ def complain(error: Exception) -> None:
     say(f"amc: {' '.join(text.splitlines())}")
 
 
-def start_logging(level: str) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+def start_logging(level: str, form: str = LOG_FORMAT) -> None:
+    logging.basicConfig(format=form)
     for package in "amc_server", "amc_client", "amc_netem":
         logging.getLogger(package).setLevel(level.upper())
 

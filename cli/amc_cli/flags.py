@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Token = Annotated[str | None, typer.Option(metavar="T", help="The access token.")]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Tasks at once; else one for each core.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. Needs the extra `cluster`."),
+]
 
 
 class Repair(StrEnum):
@@ -86,7 +93,7 @@ def with_flags(
     return decorate
 
 
-def _share(meaning: str) -> Any:
+def share_option(meaning: str) -> Any:
     return typer.Option(parser=units.share, metavar="N%", help=meaning)
 
 
@@ -99,15 +106,15 @@ def _file(meaning: str) -> Any:
 
 
 def link_flags(
-    loss: Annotated[float | None, _share("Packets lost toward the client.")] = None,
+    loss: Annotated[float | None, share_option("Packets lost toward the client.")] = None,
     burst: Annotated[
         float | None,
         typer.Option(metavar="N", help="Mean packets lost in a row; else independent."),
     ] = None,
     delay: Annotated[float | None, _time("Delay each way, such as 50ms.")] = None,
     jitter: Annotated[float | None, _time("The most that the delay strays. Keeps order.")] = None,
-    reorder: Annotated[float | None, _share("Packets held back by 5 to 15 ms.")] = None,
-    duplicate: Annotated[float | None, _share("Packets delivered twice.")] = None,
+    reorder: Annotated[float | None, share_option("Packets held back by 5 to 15 ms.")] = None,
+    duplicate: Annotated[float | None, share_option("Packets delivered twice.")] = None,
     rate: Annotated[
         float | None,
         typer.Option(
@@ -117,7 +124,7 @@ def link_flags(
     queue: Annotated[
         float | None, _time("The longest wait for capacity.  [default: 500ms]")
     ] = None,
-    feedback_loss: Annotated[float | None, _share("Packets lost toward the server.")] = None,
+    feedback_loss: Annotated[float | None, share_option("Packets lost toward the server.")] = None,
     loss_trace: Annotated[Path | None, _file("A 0 or 1 for each packet; 1 is lost.")] = None,
     rate_trace: Annotated[
         Path | None, _file("Milliseconds at which 1,500 bytes may leave.")
@@ -161,8 +168,12 @@ def viewer_flags(
     save_stream: Annotated[
         Path | None, _file("What the decoder was fed, fillers included.")
     ] = None,
-    max_overhead: Annotated[float | None, _share("The most bytes that repair may add.")] = None,
-    fec_rate: Annotated[float | None, _share("Parity packets in mode fec.  [default: 25%]")] = None,
+    max_overhead: Annotated[
+        float | None, share_option("The most bytes that repair may add.")
+    ] = None,
+    fec_rate: Annotated[
+        float | None, share_option("Parity packets in mode fec.  [default: 25%]")
+    ] = None,
     replace: Annotated[
         Literal["adaptive", "all"], typer.Option(help="Replace where it pays, or all damage.")
     ] = "adaptive",

@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 from collections.abc import AsyncIterator, Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,12 +22,14 @@ from amc_cli.flags import (
     access_flags,
     link_flags,
     link_settings,
+    share_option,
     usage_errors,
     viewer_flags,
     with_flags,
 )
 from amc_cli.titles import PIPE, refuse_json_in_pipe
 from amc_client.options import Viewer
+from amc_wire.loop import settle
 from amc_wire.udp import show_address
 
 if TYPE_CHECKING:
@@ -90,8 +92,20 @@ def serve(
     host: Annotated[str, typer.Option(metavar="HOST", help="The address to bind.")] = "127.0.0.1",
     port: Annotated[int, port_option("HTTP: the API and the dashboard.")] = 8080,
     media_port: Annotated[int, port_option("UDP: media and feedback.")] = 5004,
+    rtsp_port: Annotated[int, port_option("RTSP, with this UDP port and the next.")] = 8554,
+    rtsp: Annotated[bool, typer.Option(help="Serve RTSP, which is not encrypted.")] = True,
+    ice_server: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="A STUN or TURN server for WebRTC.")
+    ] = None,
     srtp: Annotated[bool, typer.Option(help="Encrypt media. Turn off for packet captures.")] = True,
-    max_sessions: Annotated[int, typer.Option(min=1, metavar="N", help="Refuse more.")] = 500,
+    max_sessions: Annotated[int, typer.Option(min=1, metavar="N", help="Refuse more.")] = 5000,
+    workers: Annotated[
+        int, typer.Option(min=1, max=256, metavar="N", help="Processes that send.")
+    ] = 1,
+    max_load: Annotated[
+        float | None,
+        share_option("The busiest that a worker may be and take viewers.  [default: 70%]"),
+    ] = None,
     proxy_control: Annotated[
         str | None, typer.Option(metavar="URL", help="A proxy for the dashboard to steer.")
     ] = None,
@@ -103,14 +117,28 @@ def serve(
 ) -> None:
     """Stream the titles in a folder, with an API and a dashboard."""
     from amc_server.run import ServerSettings, running
+    from amc_server.webrtc import ice_server as check_ice_server
 
     with usage_errors():
         access.check_binding(host)
+        for url in ice_server or ():
+            check_ice_server(url)
     if videos:
         videos.stat()
         folder.mkdir(parents=True, exist_ok=True)
     settings = ServerSettings(
-        folder, host, port, media_port, access, srtp, max_sessions, proxy_control
+        folder,
+        host,
+        port,
+        media_port,
+        rtsp_port if rtsp else None,
+        access,
+        srtp,
+        workers,
+        max_sessions,
+        ServerSettings.max_load if max_load is None else max_load,
+        tuple(ice_server or ()),
+        proxy_control,
     )
     console.start_logging(log_level)
 
@@ -118,7 +146,10 @@ def serve(
         stopping = asyncio.Event()
         async with running(settings, console.load_kernels) as server, _preparing(videos, folder):
             on_signal(stopping.set)
+            settle()
             media = show_address(server.media_address)
+            if server.rtsp_url:
+                console.say(f"RTSP is at {server.rtsp_url}/NAME")
             console.say(f"Serving {folder} at {server.url} with media on UDP {media}")
             await stopping.wait()
 
@@ -128,9 +159,12 @@ def serve(
 @with_flags(link=link_flags, access=access_flags)
 def netem(
     listen: Annotated[Any, _address("Where clients send.")],
-    to: Annotated[Any, _address("The server's media port.")],
+    to: Annotated[Any, _address("The server's media port, or its RTSP port.")],
     link: dict[str, Any],
     access: "Access",
+    rtsp: Annotated[
+        bool, typer.Option("--rtsp", help="Relay RTSP connections, and the UDP that they set up.")
+    ] = False,
     same_losses: Annotated[
         bool, typer.Option("--same-losses", help="Give all flows the same losses, to compare them.")
     ] = False,
@@ -150,11 +184,14 @@ def netem(
     async def run() -> dict[str, int]:
         stopping = asyncio.Event()
         relay = relaying(
-            listen, to, settings, same_losses=same_losses, control=control, access=access
+            listen, to, settings, same_losses=same_losses, rtsp=rtsp, control=control, access=access
         )
         async with relay as (proxy, url):
             on_signal(stopping.set)
-            route = f"UDP {show_address(proxy.address)} to {show_address(to)}"
+            settle()
+            route = (
+                f"{'RTSP' if rtsp else 'UDP'} {show_address(proxy.address)} to {show_address(to)}"
+            )
             console.say(f"Relaying {route}" + (f" with control at {url}" if url else ""))
             await stopping.wait()
         return asdict(proxy.counters)
@@ -169,10 +206,10 @@ def netem(
         )
 
 
-def _heartbeat(path: Path | None) -> Callable[[], None]:
+def _heartbeat(path: Path | None) -> Callable[[object], None]:
     last = 0.0
 
-    def beat() -> None:
+    def beat(_picture: object) -> None:
         nonlocal last
         if path and time.monotonic() > last + 1:
             last = time.monotonic()
@@ -197,13 +234,16 @@ def play(
     monitor: Annotated[
         bool, typer.Option("--monitor", help="Show this viewer's pictures on the dashboard.")
     ] = False,
+    window: Annotated[
+        bool, typer.Option("--window", help="Show the video, with sound. Needs the extra `window`.")
+    ] = False,
     heartbeat: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Touch this file while pictures are shown.")
     ] = None,
     as_json: Json = False,
     config: Config = None,
 ) -> None:
-    """Play a title from a server, into a file or a pipe."""
+    """Play a title from a server, into a window, a file or a pipe."""
     from amc_client.play import Playback, Player
 
     refuse_json_in_pipe(viewer.output, as_json)
@@ -211,12 +251,13 @@ def play(
         raise typer.BadParameter(f"repair mode {viewer.repair} exists only in `amc simulate`")
     playback = Playback(url, via, token, ca_file, loop, seconds, monitor)
     with usage_errors():
-        player = Player(playback, viewer, _heartbeat(heartbeat))
+        player = Player(playback, replace(viewer, window=window), _heartbeat(heartbeat))
     console.start_logging("info")
 
     async def run() -> "Report":
         await player.get_ready(console.load_kernels)
         on_signal(player.stop)
+        settle()
         return await player.run()
 
     console.print_report(asyncio.run(run()), as_json=as_json, beside_pipe=viewer.output == PIPE)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from amc_cli import console, units
-from amc_cli.flags import Json, refuse_overwriting, usage_errors, with_flags
+from amc_cli.flags import Jobs, Json, Scheduler, refuse_overwriting, usage_errors, with_flags
 
 if TYPE_CHECKING:
-    from amc_codec.encode.x264 import Encoding
+    from amc_codec.encode.settings import Encoding
 
 TitleFile = Annotated[Path, typer.Argument(metavar="TITLE.amc")]
 PIPE = Path("-")
@@ -64,8 +64,11 @@ def _encoding_flags(
     alt_qp: Annotated[
         int | None, _number("A fixed quantiser for them.  [default: adaptive]")
     ] = None,
+    max_size: Annotated[
+        float, _number("The title's size, in default streams. More heals sooner on slow links.")
+    ] = 8,
 ) -> "Encoding":
-    from amc_codec.encode.x264 import Encoding
+    from amc_codec.encode.settings import Encoding
 
     with usage_errors():
         bits = None if bitrate is None else round(bitrate)
@@ -81,12 +84,13 @@ def _encoding_flags(
             intra_refresh,
             alternatives,
             alt_qp,
+            max_size,
         )
 
 
 def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:
     """Each title to write, with its video."""
-    from amc_codec.video.source import videos_in
+    from amc_codec.video.files import videos_in
 
     videos = [video for path in inputs for video in (videos_in(path) if path.is_dir() else [path])]
     if not videos:
@@ -117,6 +121,7 @@ def _summary_rows(summary: dict[str, Any]) -> list[list[str]]:
         ],
         ["Key pictures", str(summary["key_frames"])],
         ["Slices", f"{summary['slices'] / frames:.1f} a picture"],
+        ["Sound", f"Opus, {summary['sound_bytes']:,} bytes" if summary["sound_bytes"] else "none"],
         ["Receiver's buffer", f"{summary['buffer']} pictures"],
         ["Default stream", f"{default:,} bytes, {summary['bitrate'] / 1000:,.0f} kbit/s"],
         [
@@ -142,35 +147,50 @@ def prepare(
         typer.Option(parser=units.frame_rate, metavar="N", help="Convert to this frame rate."),
     ] = None,
     encoder: Annotated[Encoder, typer.Option(help="What codes the default stream.")] = Encoder.X264,
+    copy: Annotated[
+        bool, typer.Option("--copy", help="Keep the slices of a Constrained Baseline file.")
+    ] = False,
+    sound: Annotated[bool, typer.Option(help="Keep the sound, as Opus.")] = True,
     update: Annotated[
         bool, typer.Option("--update", help="Skip videos whose title is newer than they are.")
     ] = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Code videos, with their alternative macroblocks, into titles."""
-    from amc_codec.video.source import VideoSource
-    from amc_server.title.prepare import prepare as prepare_title
+    from amc_server.title.batch import Options, prepare_all
+    from amc_server.title.executors import open_pool
 
-    plan, summaries, failed = _plan(videos, output), [], False
-    for path, video in plan.items():
-        try:
-            if update and path.exists() and path.stat().st_mtime >= video.stat().st_mtime:
+    own = {
+        "alternatives": encoding.alternatives,
+        "alt_qp": encoding.alt_qp,
+        "max_size": encoding.max_size,
+    }
+    if copy and (size or encoding != type(encoding)(**own)):  # type: ignore[arg-type]
+        raise typer.BadParameter(
+            "--copy keeps the stream as it is, so it cannot be coded otherwise"
+        )
+    plan = _plan(videos, output)
+    wanted = {
+        path: video for path, video in plan.items() if not (update and _is_newer(path, video))
+    }
+    options, summaries, failed = Options(encoding, size, fps, frames, copy, sound), [], False
+    console.start_logging("warning", "amc: %(message)s")
+    task = f"Preparing {next(iter(wanted.values())).name if len(wanted) == 1 else 'videos'}"
+    with open_pool(jobs, scheduler) as pool:
+        for outcome in prepare_all(
+            wanted, options, pool, console.load_kernels, lambda: console.progress(task, "pictures")
+        ):
+            if isinstance(outcome, Exception):
+                console.complain(outcome)
+                failed = True
                 continue
-            VideoSource(video).close()  # a bad file should not have to wait for the compiler
-            path.parent.mkdir(parents=True, exist_ok=True)
-            console.load_kernels()
-            with console.progress(f"Preparing {video.name}", "pictures") as progress:
-                title = prepare_title(
-                    video, path, encoding, size=size, fps=fps, frames=frames, progress=progress
-                )
-        except (OSError, ValueError) as error:
-            console.complain(error)
-            failed = True
-            continue
-        summaries.append({**title.summary, "path": str(path)})
-        if not as_json:
-            console.print_table(_summary_rows(title.summary))
-    if as_json and (summaries or not failed):
+            summaries.append({**outcome.summary, "path": str(outcome.path)})
+    if not as_json:
+        for summary in summaries:
+            console.print_table(_summary_rows(summary))
+    elif summaries or not failed:
         console.print_json(
             {**(summaries[0] if len(summaries) == len(plan) == 1 else {}), "titles": summaries}
         )
@@ -178,15 +198,27 @@ def prepare(
         raise typer.Exit(1)
 
 
-def info(title: TitleFile, as_json: Json = False) -> None:
+def _is_newer(path: Path, other: Path) -> bool:
+    return path.exists() and other.exists() and path.stat().st_mtime >= other.stat().st_mtime
+
+
+def info(
+    title: TitleFile,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Check every byte against its checksum.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
     """Describe a title."""
     from amc_server.title.reader import Title
 
-    summary = Title(title).summary
+    opened = Title(title)
+    if verify:
+        opened.verify()
     if as_json:
-        console.print_json(summary)
+        console.print_json(opened.summary | ({"verified": True} if verify else {}))
     else:
-        console.print_table(_summary_rows(summary))
+        console.print_table(_summary_rows(opened.summary) + [["Checksums", "all good"]] * verify)
 
 
 def export(

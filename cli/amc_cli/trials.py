@@ -10,7 +10,9 @@ import typer
 
 from amc_cli import console, units
 from amc_cli.flags import (
+    Jobs,
     Json,
+    Scheduler,
     link_flags,
     link_settings,
     refuse_overwriting,
@@ -157,9 +159,8 @@ def lab(
         typer.Option(metavar="DIR", help="The traces.  [default: ../traces from the video]"),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds every random effect.")] = 1,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Processes; else one a core.")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Run an experiment, and write CSV files, plots and an HTML report."""
@@ -168,7 +169,13 @@ def lab(
     from amc_lab.experiments.declaration import load
 
     conditions = Conditions(
-        video, runs, frames, traces or video.absolute().parent.parent / "traces", seed, jobs
+        video,
+        runs,
+        frames,
+        traces or video.absolute().parent.parent / "traces",
+        seed,
+        jobs,
+        scheduler,
     )
     with usage_errors():
         declared = load(experiment)

@@ -21,6 +21,7 @@ class Viewer:
     fec_rate: float = 0.25  # parity packets for each media packet, in mode fec
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
+    window: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.latency <= 20:
@@ -33,4 +34,6 @@ class Viewer:
 
         shared = SessionRequest.model_fields.keys() & vars(self).keys()
         settings = {name: getattr(self, name) for name in shared}
-        return SessionRequest(title=title, loop=loop, monitor=monitor, **settings)
+        is_container = self.output is not None and self.output.suffix.lower() in (".mp4", ".mkv")
+        sound = self.window or is_container
+        return SessionRequest(title=title, sound=sound, loop=loop, monitor=monitor, **settings)

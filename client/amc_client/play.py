@@ -20,8 +20,10 @@ from amc_client.previews import Previews
 from amc_client.reference import Reference, find_reference
 from amc_client.report import Report, Tally
 from amc_client.screen import Screen
+from amc_client.window import load_pygame
 from amc_codec.jit.kernel import load_kernels
-from amc_codec.video.source import videos_in
+from amc_codec.video.files import videos_in
+from amc_codec.video.picture import Picture
 from amc_wire.messages import Description
 from amc_wire.udp import Address
 
@@ -45,7 +47,10 @@ class Playback:
 
 class Player:
     def __init__(
-        self, playback: Playback, viewer: Viewer, on_picture: Callable[[], None] = lambda: None
+        self,
+        playback: Playback,
+        viewer: Viewer,
+        on_picture: Callable[[Picture], None] = lambda _picture: None,
     ) -> None:
         self._playback, self._viewer, self._on_picture = playback, viewer, on_picture
         self._base, title = split_title_url(playback.url)
@@ -66,6 +71,8 @@ class Player:
 
     async def get_ready(self, warm_up: Callable[[], None]) -> None:
         """Load the kernels, but first find out whether a server is there to be worth the wait."""
+        if self._viewer.window:
+            load_pygame()
         if not self._playback.loop:
             async with contextlib.aclosing(self._new_api()) as api:
                 await api.check_health()
@@ -102,9 +109,7 @@ class Player:
             reference = Reference(path, size, description.rate, keep=description.loop)
             session.callback(reference.close)
         if self._screen is None:
-            self._screen = self._files.enter_context(
-                Screen(self._viewer, description.rate, self._tally)
-            )
+            self._screen = self._files.enter_context(Screen(self._viewer, description, self._tally))
         self._screen.start(description, reference)
         return self._screen
 
@@ -133,7 +138,7 @@ class Player:
 
         def show(due: Due) -> None:
             if not faults and (shown := screen.show(due)):
-                self._on_picture()
+                self._on_picture(shown.picture)
                 if previews:
                     previews.offer(shown.picture, shown.psnr)
                 if shown.checksum is not None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from amc_client.sound import SoundPacket
 from amc_wire.h264 import depacketise
 from amc_wire.messages import Description
 from amc_wire.rtp import REPLAY_SECONDS, Position
@@ -26,6 +27,7 @@ class Due(NamedTuple):
     shown: bool = True  # False for one that is concealed only to keep the decoder in step
     tick: int = 0
     redo: "Sequence[Due]" = ()  # the last few pictures, to decode again first with late packets
+    sound: Sequence[SoundPacket] = ()
 
 
 def replay_depth(description: Description, repair: str) -> int:

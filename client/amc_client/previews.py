@@ -5,6 +5,7 @@ import contextlib
 from concurrent.futures import Future
 
 from amc_client.api import ServerApi, ServerError
+from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.jpeg import JpegCoder
 from amc_codec.video.picture import Picture
 from amc_wire.messages import Description
@@ -15,7 +16,9 @@ class Previews:
 
     def __init__(self, api: ServerApi, description: Description) -> None:
         self._api, self._session_id = api, description.id
-        self._coder = JpegCoder((description.width, description.height))
+        self._coder = JpegCoder(
+            (description.width, description.height), parse_sps(description.sps).matrix
+        )
         self._loop = asyncio.get_running_loop()
         self._sending: Future[None] | None = None
 

@@ -8,6 +8,8 @@ import math
 from amc_client.losses import MAX_GAP, LossDetector
 from amc_client.options import Viewer
 from amc_client.playout import Due, PlayoutBuffer, PlayoutClock, replay_depth
+from amc_client.sound import SoundPacket, first_sample
+from amc_codec.sound.opus import SAMPLE_RATE
 from amc_wire.messages import Description
 from amc_wire.parity import Recovery
 from amc_wire.rtcp import Control, ReceptionReport, short_ntp
@@ -16,6 +18,7 @@ from amc_wire.rtp import (
     MEDIA,
     PARITY,
     RESEND,
+    SOUND,
     PacketError,
     Position,
     RtpPacket,
@@ -30,6 +33,7 @@ SILENCE_LIMIT = 8.0  # seconds without a packet after which the stream counts as
 _LEAST_GAP, _FIRST_REPEAT, _BUSY_INTERVAL, _QUIET_INTERVAL = 0.006, 0.02, 0.1, 0.4
 _MAX_NACKS = 64  # keeps a report within one datagram; its account has them all
 _FURTHEST_AHEAD = 30.0  # seconds
+_FURTHEST_SOUND, _MOST_SOUND_PACKETS = _FURTHEST_AHEAD * SAMPLE_RATE, 2000
 
 
 class Receiver:
@@ -46,6 +50,7 @@ class Receiver:
         self._clock = PlayoutClock(self._ticks.interval)
         self._buffer = PlayoutBuffer(description, replay_depth(description, viewer.repair))
         self._recovery = Recovery(self._ticks) if viewer.repair == "fec" else None
+        self._sound: dict[int, bytes] = {}  # by first sample
         self._checksum: tuple[int, int] | None = None
         self._losses = LossDetector(
             description.first_sequence, viewer.latency, self._ticks.interval, wary=wary
@@ -103,6 +108,8 @@ class Receiver:
         due: list[Due] = []
         while now >= self._playout_deadline() and not self.is_finished:
             due += self._buffer.release()
+            if self._sound and due and due[-1].tick == self._buffer.tick - 1:
+                due[-1] = due[-1]._replace(sound=self._release_sound())
             self._clock.slip()
         return [self._report(now)] if now >= self._report_deadline() else [], due
 
@@ -113,6 +120,18 @@ class Receiver:
     def goodbye(self) -> bytes:
         control = Control(self._description.viewer_ssrc, goodbye=True)
         return self._protection.protect(control.serialise())
+
+    def _take_sound(self, packet: RtpPacket, first_timestamp: int) -> None:
+        rate = self._description.rate
+        playing = first_sample(self._buffer.tick, rate)
+        start = unwrap(packet.timestamp - first_timestamp, playing, 32)
+        if len(self._sound) < _MOST_SOUND_PACKETS and start - playing < _FURTHEST_SOUND:
+            self._sound[start] = packet.payload
+
+    def _release_sound(self) -> list[SoundPacket]:
+        end = first_sample(self._buffer.tick, self._description.rate)
+        starts = sorted(start for start in self._sound if start < end)
+        return [SoundPacket(start, self._sound.pop(start)) for start in starts]
 
     def _playout_deadline(self) -> float:
         return self._clock.arrival(self._buffer.tick) + self._latency
@@ -147,6 +166,8 @@ class Receiver:
 
     def _take_packet(self, packet: RtpPacket, now: float) -> None:
         kind, description = packet.payload_type, self._description
+        if kind == SOUND and description.sound and packet.ssrc == description.sound.ssrc:
+            self._take_sound(packet, description.sound.first_timestamp)
         if packet.ssrc != (description.ssrc if kind == MEDIA else description.repair_ssrc):
             return
         self._heard_at = now

@@ -5,8 +5,9 @@ from fractions import Fraction
 from pathlib import Path
 
 from amc_codec.errors import VideoError
+from amc_codec.video.files import videos_in
 from amc_codec.video.picture import Picture
-from amc_codec.video.source import VideoSource, videos_in
+from amc_codec.video.source import VideoSource
 
 _KEPT_BYTES = 256 << 20
 

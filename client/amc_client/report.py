@@ -23,6 +23,7 @@ class Report:
     overhead: float = 0
     macroblocks_replaced: float = 0
     macroblocks_concealed: float = 0
+    sound_packets_concealed: float = 0
     psnr_y: float | None = None
     psnr_y_by_frame: list[float] = field(default_factory=list)
 
@@ -41,6 +42,9 @@ class Tally:
         if psnr is not None:
             self._scores.append(psnr)
             self._score_sum += psnr
+
+    def add_sound(self, concealed: int) -> None:
+        self._report.sound_packets_concealed += concealed
 
     def add_session(self, receiver: Receiver, stats: SessionStats) -> None:
         """Where the viewer left early, packets that were still on their way are not lost."""

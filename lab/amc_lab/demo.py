@@ -10,7 +10,7 @@ from urllib.parse import quote
 from amc_client.options import Viewer
 from amc_client.play import Playback, Player
 from amc_client.report import Report
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_netem.run import relaying
 from amc_netem.settings import LinkSettings
 from amc_server.run import ServerSettings, running

@@ -12,6 +12,8 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
+from amc_server.stream.native import NativeSession
+
 from amc_client.options import Viewer
 from amc_client.playout import Due
 from amc_client.receiver import SILENCE_LIMIT, Receiver
@@ -25,7 +27,6 @@ from amc_server.policies.base import Job
 from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.policies.modes import Mode, find_mode
 from amc_server.stream.description import describe
-from amc_server.stream.session import Session
 from amc_server.title.reader import Title
 from amc_wire.messages import Description
 
@@ -36,7 +37,9 @@ _VIEWER = ("viewer", 0)
 class Network:
     """Carries datagrams between one session and one receiver."""
 
-    def __init__(self, session: Session, receiver: Receiver, link: Link, screen: Screen) -> None:
+    def __init__(
+        self, session: NativeSession, receiver: Receiver, link: Link, screen: Screen
+    ) -> None:
         self.session, self.receiver, self.link, self.screen = session, receiver, link, screen
         self.now = 0.0
         self.lets_through: Callable[[bytes], bool] = lambda _datagram: True
@@ -99,8 +102,10 @@ def _mean(reports: list[Report]) -> Report:
 class _BoundScreen(Screen):
     """Perfect repair for free, though without resends: only the picture that was hit suffers."""
 
-    def __init__(self, title: Title, viewer: Viewer, tally: Tally) -> None:
-        super().__init__(viewer, title.rate, tally)
+    def __init__(
+        self, title: Title, viewer: Viewer, description: Description, tally: Tally
+    ) -> None:
+        super().__init__(viewer, description, tally)
         self._title = title
         self._redo: list[Due] = []
 
@@ -145,12 +150,10 @@ class Scenario:
             link = replace(link, delay=(self.feedback_delay - 0.75) / float(title.rate) / 2)
         request, mode = viewer.request(title.name), self._mode(reference)
         description = describe(title, request, mode, secure=False, random=Random(number))
-        session = Session(title, request, mode, description, 0.0)
+        session = NativeSession(title, request, mode, description, 0.0)
         receiver = Receiver(description, viewer, 0.0, wary=self.wary and not self.feedback_delay)
-        is_bound = viewer.repair == "bound"
-        screen = (
-            _BoundScreen(title, viewer, tally) if is_bound else Screen(viewer, title.rate, tally)
-        )
+        kind = partial(_BoundScreen, title) if viewer.repair == "bound" else Screen
+        screen = kind(viewer, description, tally)
         with screen, Tap(self.drop, save_sent) as tap:
             screen.start(description, reference)
             network = Network(session, receiver, Link(link, number, from_start=number == 0), screen)

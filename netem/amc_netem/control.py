@@ -4,13 +4,13 @@ from dataclasses import asdict, replace
 
 from fastapi import FastAPI, HTTPException
 
-from amc_netem.proxy import Proxy
+from amc_netem.relay import Relay
 from amc_wire.access import Access, Guard
 from amc_wire.messages import Burst, LinkChange, LinkCounters, LinkState
 from amc_wire.web import new_app
 
 
-def control_app(proxy: Proxy, access: Access) -> FastAPI:
+def control_app(proxy: Relay, access: Access) -> FastAPI:
     app = new_app("amcstream proxy")
     app.add_middleware(Guard, access=access)
 

@@ -1,7 +1,7 @@
 """One viewer's link, both ways. A datagram and the time go in; when its copies arrive comes out.
 
-Every effect draws from its own random stream, and RTCP from another than media. So the nth media
-packet has the same fate for a given seed, whatever the timing and the other settings.
+Every effect draws from its own random stream, and RTCP and sound from others than video. So
+the nth video packet has the same fate for a given seed, whatever the timing or other settings.
 """
 
 import math
@@ -12,9 +12,10 @@ from random import Random
 from amc_netem import loss
 from amc_netem.capacity import Bottleneck, FixedRate, TracedRate
 from amc_netem.settings import LinkSettings
-from amc_wire.rtp import is_media, is_rtcp
+from amc_wire.rtp import is_media, is_rtcp, is_sound
 
 _HEADERS = 28  # IPv4 and UDP
+_PURPOSES = ("media", "control", "sound", "feedback", "down", "up", "order", "copies", "rate")
 _HOLD_BACK = (0.005, 0.015)  # how long a reordered packet is overtaken for
 
 
@@ -66,8 +67,7 @@ class Link:
         self.to_drop = 0  # media packets to lose next, whatever the model says
         self._from_start = from_start
         self._randoms = {
-            purpose: Random(f"{settings.seed}/{flow}/{purpose}")
-            for purpose in ("media", "control", "feedback", "down", "up", "order", "copies", "rate")
+            purpose: Random(f"{settings.seed}/{flow}/{purpose}") for purpose in _PURPOSES
         }
         self._down, self._up = _Wire(self._randoms["down"]), _Wire(self._randoms["up"])
         self.configure(settings)
@@ -76,6 +76,7 @@ class Link:
         self._settings, randoms = settings, self._randoms
         self._media_loss = loss_model(settings, randoms["media"], from_start=self._from_start)
         self._control_loss = loss_model(settings, randoms["control"], from_start=False)
+        self._sound_loss = loss_model(settings, randoms["sound"], from_start=False)
         self._bottleneck: Bottleneck | None = FixedRate(settings.rate) if settings.rate else None
         if trace := settings.rate_trace:
             offset = 0 if self._from_start else randoms["rate"].uniform(0, trace[-1] / 1000)
@@ -84,6 +85,8 @@ class Link:
     def _is_lost(self, data: bytes) -> bool:
         if is_rtcp(data):
             return next(self._control_loss)
+        if is_sound(data):
+            return next(self._sound_loss)
         shared = self.shared_fate if is_media(data) else None
         lost = shared.is_lost(self, data[4:8]) if shared else next(self._media_loss)
         forced, self.to_drop = self.to_drop > 0, max(self.to_drop - 1, 0)

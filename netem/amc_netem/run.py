@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from amc_netem.proxy import Proxy
+from amc_netem.relay import Relay
+from amc_netem.rtsp import RtspProxy
 from amc_netem.settings import LinkSettings
 from amc_wire import udp
 from amc_wire.access import Access
@@ -17,16 +19,18 @@ async def relaying(
     settings: LinkSettings,
     *,
     same_losses: bool = False,
+    rtsp: bool = False,
     control: Address | None = None,
     access: Access | None = None,
-) -> AsyncIterator[tuple[Proxy, str | None]]:
+) -> AsyncIterator[tuple[Relay, str | None]]:
     """The block is given the proxy, and the URL of its control interface if it has one."""
     access = access or Access()
     if udp.resolve(server) == udp.resolve(listen):
         raise ValueError("the proxy cannot relay to its own address")
     if control:
         access.check_binding(control[0])
-    with contextlib.closing(Proxy(listen, server, settings, same_losses=same_losses)) as proxy:
+    kind = RtspProxy if rtsp else Proxy
+    with contextlib.closing(kind(listen, server, settings, same_losses=same_losses)) as proxy:
         if control is None:
             yield proxy, None
             return

@@ -7,12 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from amc_codec.jit.kernel import load_kernels
-from amc_server.media import MediaPort
-from amc_server.stream.hub import DEFAULT_MAX_SESSIONS
+from amc_server.rtsp.server import serving_rtsp
+from amc_server.stream.description import Share
 from amc_server.title.catalog import Catalog
 from amc_server.web.app import server_app
 from amc_server.web.link import LinkControl
 from amc_server.web.live import Monitor
+from amc_server.webrtc import Browsers
+from amc_server.workers.fleet import Fleet
+from amc_server.workers.sockets import bind_shared
+from amc_server.workers.station import StationSettings
 from amc_wire.access import Access
 from amc_wire.udp import Address, check_free
 from amc_wire.web import serving
@@ -24,9 +28,13 @@ class ServerSettings:
     host: str = "127.0.0.1"
     port: int = 8080
     media_port: int = 5004
+    rtsp_port: int | None = None
     access: Access = field(default_factory=Access)
     srtp: bool = True
-    max_sessions: int = DEFAULT_MAX_SESSIONS
+    workers: int = 1
+    max_sessions: int = 5000
+    max_load: float = 0.7  # the share of a core at which a worker takes no more viewers
+    ice_servers: tuple[str, ...] = ()
     proxy_control: str | None = None  # the URL of a proxy for the dashboard to steer
 
 
@@ -34,6 +42,7 @@ class ServerSettings:
 class RunningServer:
     url: str
     media_address: Address
+    rtsp_url: str | None
     link: LinkControl
 
 
@@ -42,20 +51,32 @@ async def running(
     settings: ServerSettings, warm_up: Callable[[], None] = load_kernels
 ) -> AsyncIterator[RunningServer]:
     """`warm_up` loads the kernels, once it is clear that the ports are free."""
-    host, access = settings.host, settings.access
+    host, access, rtsp_url = settings.host, settings.access, None
     access.check_binding(host)
-    catalog = Catalog(settings.folder)
+    Catalog(settings.folder)
     async with contextlib.AsyncExitStack() as stack:
-        limit = settings.max_sessions
-        media = MediaPort((host, settings.media_port), secure=settings.srtp, max_sessions=limit)
-        stack.callback(media.close)
-        check_free((host, settings.port))
+        sockets = bind_shared((host, settings.media_port), settings.workers)
+        for one in sockets:
+            stack.enter_context(one)
+        for port in filter(None, (settings.port, settings.rtsp_port)):
+            check_free((host, port))
         warm_up()
+        first = StationSettings(
+            settings.folder, Share(0, settings.workers), settings.srtp, settings.max_load
+        )
+        fleet = Fleet(first, sockets, settings.max_sessions)
+        stack.push_async_callback(fleet.close)
+        await fleet.wait_until_ready()
+        if settings.rtsp_port is not None:
+            rtsp = serving_rtsp(fleet, (host, settings.rtsp_port), access)
+            rtsp_url = await stack.enter_async_context(rtsp)
+        browsers = Browsers(fleet, settings.ice_servers)
+        stack.push_async_callback(browsers.close)
         link = LinkControl(settings.proxy_control, access.token)
         stack.push_async_callback(link.close)
-        monitor = Monitor(catalog, media, link)
-        app = server_app(monitor, access)
+        monitor = Monitor(fleet, link)
+        app = server_app(monitor, browsers, access)
         url = await stack.enter_async_context(serving(app, (host, settings.port), access))
-        stack.callback(asyncio.create_task(monitor.run()).cancel)
+        stack.callback(asyncio.create_task(monitor.follow_link()).cancel)
         stack.callback(monitor.close)  # ends live updates, which would hold up the HTTP server
-        yield RunningServer(url, media.address, link)
+        yield RunningServer(url, fleet.local.media.address, rtsp_url, link)

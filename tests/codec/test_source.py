@@ -36,4 +36,4 @@ def test_a_variable_rate_and_a_late_start_are_evened_out(tmp_path):
 
 def test_odd_sides_become_even(tmp_path):
     with VideoSource(write_video(tmp_path / "a.mkv", numbered(1, 33, 17))) as source:
-        assert [picture.size for picture in source] == [(32, 16)]
+        assert [picture.size for picture in source] == [(34, 18)]

@@ -8,7 +8,7 @@ from virtual import shortfall
 
 from amc_client.options import Viewer
 from amc_codec.conceal.filler import METHODS
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_codec.syntax.nal import split_annex_b
 from amc_lab.simulate import simulate
 from amc_netem.settings import LinkSettings

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from virtual import clean_pictures, network, shortfall
 
 from amc_codec.conceal.filler import METHODS
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_codec.repair import mirror
 from amc_codec.video.quality import psnr
 from amc_netem.settings import LinkSettings

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from virtual import network, shortfall
 
 from amc_client.options import Viewer
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_lab.simulate import simulate
 from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_rate_trace

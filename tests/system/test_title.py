@@ -1,8 +1,8 @@
 import pytest
 
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_codec.syntax.nal import split_annex_b
-from amc_server.title import prepare as preparing
+from amc_server.title.executors import open_pool
 from amc_server.title.format import TitleError
 from amc_server.title.prepare import prepare
 from amc_server.title.reader import Title
@@ -26,12 +26,12 @@ def test_holds_what_was_asked_for(grouped_title):
     assert nals[0][1] == 66 and nals[0][2] & 0x40, "Constrained Baseline"
 
 
-def test_does_not_depend_on_the_number_of_threads(video, title, tmp_path, monkeypatch):
-    for threads in 1, 7:
-        monkeypatch.setattr(preparing.os, "cpu_count", lambda threads=threads: threads)
-        encoding = Encoding(gop=FRAMES, slices=SLICES)
-        again = prepare(video, tmp_path / "a.amc", encoding, size=SIZE, frames=FRAMES)
-        assert again.path.read_bytes() == title.path.read_bytes()
+@pytest.mark.parametrize("jobs", [1, 7])
+def test_does_not_depend_on_the_number_of_threads(video, grouped_title, tmp_path, jobs):
+    with open_pool(jobs) as pool:
+        encoding = Encoding(gop=15, slices=SLICES)
+        again = prepare(video, tmp_path / "a.amc", encoding, size=SIZE, frames=FRAMES, pool=pool)
+    assert again.path.read_bytes() == grouped_title.path.read_bytes()
 
 
 def test_rate_controls_and_slice_sizes(video, tmp_path):

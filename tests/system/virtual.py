@@ -4,6 +4,7 @@ import contextlib
 from random import Random
 
 import numpy as np
+from amc_server.stream.native import NativeSession
 
 from amc_client.options import Viewer
 from amc_client.receiver import Receiver
@@ -14,7 +15,6 @@ from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
 from amc_server.policies.modes import find_mode
 from amc_server.stream.description import describe
-from amc_server.stream.session import Session
 
 
 def shortfall(title, video, link=None, viewer=None, **options):
@@ -43,9 +43,12 @@ def network(title, link=None, viewer=None, *, loop=False, secure=True, **numbers
     description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
         update=numbers
     )
-    with RecordingScreen(viewer, title.rate, Tally()) as screen:
+    with RecordingScreen(viewer, description, Tally()) as screen:
         screen.start(description, None)
-        ends = Session(title, request, mode, description, 0.0), Receiver(description, viewer, 0.0)
+        ends = (
+            NativeSession(title, request, mode, description, 0.0),
+            Receiver(description, viewer, 0.0),
+        )
         yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)
 
 

@@ -105,11 +105,11 @@ class Guard:
         app: ASGIApp,
         access: Access,
         sign_in_page: str | None = None,
-        larger_bodies: tuple[str, int] = ("", MAX_BODY),
+        larger_bodies: dict[str, int] | None = None,
     ) -> None:
-        """`larger_bodies` gives the end of a path, and the limit for such requests."""
+        """`larger_bodies` gives other limits, by the last part of the path."""
         self._app, self._access = app, access
-        self._sign_in_page, self._larger_bodies = sign_in_page, larger_bodies
+        self._sign_in_page, self._larger_bodies = sign_in_page, larger_bodies or {}
 
     def _refuse(self, request: Request) -> Response | None:
         path = request.scope["path"]
@@ -133,8 +133,7 @@ class Guard:
 
         if refusal := self._refuse(Request(scope)):
             return await refusal(scope, receive, send_with_headers)
-        suffix, larger = self._larger_bodies
-        limit = larger if scope["path"].endswith(suffix) else MAX_BODY
+        limit = self._larger_bodies.get(scope["path"].rpartition("/")[2], MAX_BODY)
         parts: list[Message] = []
         size = 0
         while not parts or parts[-1].get("more_body"):

@@ -29,11 +29,18 @@ class SessionRequest(Message):
     )
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
+    sound: bool = Field(default=True, description="Send it, if the title has any.")
     loop: bool = Field(default=False, description="Start again at the end, without a gap.")
     monitor: bool = Field(
         default=False,
         description="The viewer will send previews. Looping ones of a title are kept in step.",
     )
+
+
+class SoundDescription(Message):
+    ssrc: int
+    first_sequence: int
+    first_timestamp: int = Field(description="Of the same instant as the video's.")
 
 
 class Description(Message):
@@ -57,6 +64,7 @@ class Description(Message):
     is_mirrored: bool = Field(description="Whether the server wants checksums of pictures.")
     first_sequence: int
     first_timestamp: int
+    sound: SoundDescription | None = None
     media_key: bytes | None = Field(description="SRTP master key and salt, toward the viewer.")
     feedback_key: bytes | None = Field(description="The same, toward the server.")
 
@@ -71,11 +79,13 @@ class SessionStats(Message):
     id: str
     title: str
     repair: str
+    protocol: str = Field(description="native, rtsp or webrtc")
     monitor: bool
     state: str = Field(description="connecting, playing, paused, finished or ended")
     position: float
     duration: float
     frames_sent: int
+    frames_late: int = Field(description="Those that began to leave over 10 ms after their time.")
     packets_sent: int
     bytes_sent: int = Field(description="RTP payload.")
     default_bytes: int = Field(description="The payload that the default stream would have taken.")

@@ -17,6 +17,7 @@ ReceptionReport = rtp.RtcpReceiverInfo
 
 _APP, _APP_NAME = 204, b"AMCS"
 _GENERIC_NACK = 1
+_KEY_REQUESTS = (rtp.RTCP_PSFB_PLI, rtp.RTCP_PSFB_FIR)
 _CHALLENGE, _ACCOUNT, _PAUSE, _CHECKSUM = range(4)
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
 CHECK_INTERVAL = 8  # a mirrored viewer reports the checksum of every so many ticks
@@ -65,7 +66,9 @@ class Control:
     challenge: bytes | None = None  # sent to an unproven address, and echoed from it
     paused_at: int | None = None  # the first tick that has no picture
     checksum: tuple[int, int] | None = None  # a tick, and the CRC-32 of the picture shown
+    wants_key: bool = False
     goodbye: bool = False
+    owner: int | None = None  # streams that are to play in step name the same one
 
     def serialise(self) -> bytes:
         reports = [self.reception] if self.reception else []
@@ -73,7 +76,9 @@ class Control:
             rtp.RtcpSrPacket(self.ssrc, self.sender_info, reports)
             if self.sender_info
             else rtp.RtcpRrPacket(self.ssrc, reports),
-            rtp.RtcpSdesPacket.cname(self.ssrc, f"{self.ssrc:08x}"),
+            rtp.RtcpSdesPacket.cname(
+                self.ssrc, f"{self.ssrc if self.owner is None else self.owner:08x}"
+            ),
         ]
         if self.nacks:
             lost = sorted({sequence & 0xFFFF for sequence in self.nacks})
@@ -94,11 +99,12 @@ class Control:
         return rtp.pack_rtcp_packet(_APP, subtype, self.ssrc.to_bytes(4) + _APP_NAME + data)
 
     @classmethod
-    def parse(cls, data: bytes) -> Self:
-        control = cls(sender_ssrc(data))
+    def parse(cls, data: bytes, media_ssrc: int = 0) -> Self:
+        """With a `media_ssrc`, reports on other streams are passed over."""
+        control = cls(sender_ssrc(data), media_ssrc)
         try:
             for part in rtp.RtcpPacket.parse(data):
-                control._take_standard(part)
+                control.take_standard(part)
             while data:
                 end = 4 + 4 * int.from_bytes(data[2:4])
                 if data[1] == _APP and data[8:12] == _APP_NAME:
@@ -108,14 +114,17 @@ class Control:
             raise PacketError(f"malformed RTCP: {error}") from error
         return control
 
-    def _take_standard(self, part: rtp.AnyRtcpPacket) -> None:
+    def take_standard(self, part: rtp.AnyRtcpPacket) -> None:
         if isinstance(part, rtp.RtcpSrPacket):
             self.sender_info = part.sender_info
         if isinstance(part, rtp.RtcpSrPacket | rtp.RtcpRrPacket) and part.reports:
-            self.reception = part.reports[0]
+            own = (report for report in part.reports if report.ssrc == self.media_ssrc)
+            self.reception = next(own, None if self.media_ssrc else part.reports[0])
         elif isinstance(part, rtp.RtcpRtpfbPacket) and part.fmt == _GENERIC_NACK:
-            self.media_ssrc = part.media_ssrc
-            self.nacks += part.lost
+            self.media_ssrc = self.media_ssrc or part.media_ssrc
+            self.nacks += part.lost if part.media_ssrc == self.media_ssrc else []
+        elif isinstance(part, rtp.RtcpPsfbPacket):
+            self.wants_key |= part.fmt in _KEY_REQUESTS
         elif isinstance(part, rtp.RtcpByePacket):
             self.goodbye = True
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 CLOCK_RATE = 90_000
 MEDIA, RESEND, PARITY = 96, 97, 98  # payload types; the last two share a stream of their own
+SOUND = 111  # Opus (RFC 7587), in a third stream
 MAX_PAYLOAD = 1200  # with its headers and SRTP's tag, about the 1,280 bytes of any IPv6 path
 REPLAY_SECONDS = 1.5  # how long after its playout a packet is still of use in mode `replay`
 
@@ -80,6 +81,10 @@ def is_rtcp(data: bytes) -> bool:
 
 def is_media(data: bytes) -> bool:
     return len(data) > _HEADER.size and data[1] & 0x7F == MEDIA
+
+
+def is_sound(data: bytes) -> bool:
+    return len(data) > _HEADER.size and data[1] & 0x7F == SOUND
 
 
 def unwrap(value: int, near: int, bits: int) -> int:

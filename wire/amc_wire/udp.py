@@ -48,6 +48,19 @@ def bind(address: Address, kind: socket.SocketKind = socket.SOCK_DGRAM) -> socke
     return bound
 
 
+def bind_pair(host: str, port: int = 0) -> tuple[socket.socket, socket.socket]:
+    """For RTP and RTCP: an even port and the next (RFC 3550 section 11). 0 picks free ones."""
+    while True:
+        with contextlib.ExitStack() as cleanup:
+            first = cleanup.enter_context(bind((host, port)))
+            number = first.getsockname()[1]
+            with contextlib.suppress(*([] if port else [OSError])):
+                if port or number % 2 == 0:
+                    second = bind((host, number + 1))
+                    cleanup.pop_all()
+                    return first, second
+
+
 def check_free(address: Address) -> None:
     """Fail now if a TCP port that will be needed later is taken."""
     bind(address, socket.SOCK_STREAM).close()

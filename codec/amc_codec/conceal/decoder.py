@@ -8,11 +8,15 @@ from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from amc_codec.conceal.filler import METHODS, write_fillers
 from amc_codec.conceal.scene import SCRATCH_SLOT
+from amc_codec.conceal.shadow import ShadowDecoder
 from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.errors import CodecError
+from amc_codec.pixels.frames import grown
 from amc_codec.syntax.macroblock import NO_SLICE, Grid, new_grid
 from amc_codec.syntax.nal import is_slice
 from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
@@ -48,8 +52,10 @@ class ConcealingDecoder:
         self._parameter_sets = ParameterSets(sps, pps)
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
         self._method = METHODS[method]
-        # With libavcodec, the native decoder still keeps the references, for concealment.
-        self._native = native or Decoder(self._sps, first_slot=SCRATCH_SLOT + 1, linger=depth)
+        self._shadow = ShadowDecoder(self._sps, SCRATCH_SLOT + 1) if decoder == "av" else None
+        self._native = (
+            native or self._shadow or Decoder(self._sps, first_slot=SCRATCH_SLOT + 1, linger=depth)
+        )
         self._past: deque[tuple[Bookmark, SliceHeader | None, list[bytes]]] = deque(maxlen=depth)
         self._libav = LibavDecoder() if decoder == "av" else None
         self._last: SliceHeader | None = None
@@ -68,18 +74,22 @@ class ConcealingDecoder:
         header = slices[0][1].header if slices else expected
         self._native.begin(header)
 
-        picture, concealed = None, 0
+        picture, concealed, fillers = None, 0, list[bytes]()
         if trusted and slices and self._libav:
             picture = self._libav.decode(prefix + nals)
         if picture is None:
-            nals, concealed = self._complete(self._usable(nals, expected) if trusted else slices)
+            usable = self._usable(nals, expected) if trusted else slices
+            nals, fillers, concealed = self._complete(usable)
             if self._libav:
                 picture = self._libav.decode(prefix + nals)
         self._last = header
         if not header.intra:
             self._last_inter = nals
-        shown = self._native.finish() if picture is None else self._native.adopt(picture)
-        return Shown(shown, prefix + nals, concealed)
+        if picture is not None and self._shadow:
+            return Shown(self._shadow.adopt(picture), prefix + nals, concealed)
+        for nal in fillers:
+            self._native.add(parse_slice(nal, self._parameter_sets))
+        return Shown(self._native.finish(), prefix + nals, concealed)
 
     @property
     def can_take_back(self) -> int:
@@ -114,29 +124,32 @@ class ConcealingDecoder:
                     slices.append((nal, coded))
         return slices
 
-    def _complete(self, slices: list[tuple[bytes, Slice]]) -> tuple[list[bytes], int]:
-        """Decode the slices and fillers for the rest. Give them all, and the macroblocks filled."""
-        native, placed = self._native, []
+    def _complete(self, slices: list[tuple[bytes, Slice]]) -> tuple[list[bytes], list[bytes], int]:
+        """Decode the slices. Give them with fillers, the fillers alone, and their macroblocks."""
+        native, placed, fillers = self._native, [], []
         for nal, coded in slices:
             with contextlib.suppress(CodecError):
                 native.add(coded)
                 placed.append((coded.header.first_mb, nal))
-        missing = native.missing
-        if missing:
+        if native.missing:
+            native.before_concealment()
             earlier, is_first = self._earlier_motion(), self._last is None
             fillers = write_fillers(native, self._method, earlier, first_picture=is_first)
-            for _, nal in fillers:
-                native.add(parse_slice(nal, self._parameter_sets))
-            placed += fillers
-        return [nal for _, nal in sorted(placed)], missing
+        nals = [nal for _, nal in sorted(placed + fillers)]
+        return nals, [nal for _, nal in fillers], native.missing
 
     def _earlier_motion(self) -> Grid:
-        """Parsed only when needed, since libavcodec does not hand it over."""
+        """Parsed only round the holes, since libavcodec does not hand it over."""
         self._earlier["slice"] = NO_SLICE
         if not self._last_inter:
             self._earlier["mv_x"] = self._earlier["mv_y"] = 0
-        for index, nal in enumerate(self._last_inter):
+        needed = grown((self._native.owners == NO_SLICE).view(np.uint8)).ravel()
+        end = len(needed)
+        for nal in reversed(self._last_inter):
             with contextlib.suppress(CodecError):
                 coded = parse_slice(nal, self._parameter_sets)
-                read_slice_data(coded, self._earlier, slice_context(coded.header, index))
+                first = coded.header.first_mb
+                if needed[first:end].any():
+                    read_slice_data(coded, self._earlier, slice_context(coded.header, first))
+                end = first
         return self._earlier

@@ -96,13 +96,12 @@ class Decoder:
         """Complete the picture. The result is a view, valid until the next picture is finished."""
         assert self.missing == 0
         self._deblock()
-        return self._keep()
+        extend_borders(self.frames, self.slot)
+        self.references.mark(self.header, self.slot)
+        return Picture(*planes(self.frames, self.slot, self.header.sps.crop))
 
-    def adopt(self, uncropped: Picture) -> Picture:
-        """Like `finish`, with the samples that another decoder made of the current picture."""
-        for target, plane in zip(planes(self.frames, self.slot), uncropped, strict=True):
-            target[:] = plane
-        return self._keep()
+    def before_concealment(self) -> None:
+        """For a subclass that has put off painting."""
 
     def _to_paint(self, _coded: Slice, _scan: Int32s, _list0: Int32s) -> Bytes:
         """A subclass that knows some macroblocks already may leave them out, here and below."""
@@ -110,8 +109,3 @@ class Decoder:
 
     def _deblock(self) -> None:
         deblock_picture(self.frames, self.slot, self.grid, self._everything)
-
-    def _keep(self) -> Picture:
-        extend_borders(self.frames, self.slot)
-        self.references.mark(self.header, self.slot)
-        return Picture(*planes(self.frames, self.slot, self.header.sps.crop))

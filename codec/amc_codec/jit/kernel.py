@@ -115,7 +115,7 @@ class Kernel(Generic[P, R]):
 
     def __init__(self, function: Callable[P, R]) -> None:
         self._function = function
-        self._compiled: Callable[P, R] | None = None
+        self._compiled: Any = None
 
     @property
     def needs_compiling(self) -> bool:
@@ -123,7 +123,7 @@ class Kernel(Generic[P, R]):
         index = f"*/{function.__module__.rpartition('.')[2]}.{function.__name__}-*.nbi"
         return self._compiled is None and not (folder and any(folder.glob(index)))
 
-    def load(self) -> Callable[P, R]:
+    def load(self) -> Any:
         with numba.core.compiler_lock.global_compiler_lock:
             if self._compiled is None:
                 self._compiled = self._compile()
@@ -147,7 +147,19 @@ class Kernel(Generic[P, R]):
         return dispatcher
 
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> R:
-        return (self._compiled or self.load())(*arguments, **keywords)
+        return self._call(*arguments, **keywords)
+
+    def _call(self, *arguments: Any) -> R:
+        """Working out the types of nested arguments can take longer than the kernel itself.
+
+        So only the first call is checked, unless bounds are checked too.
+        """
+        dispatcher = self.load()
+        result: R = dispatcher(*arguments)
+        (compiled,) = dispatcher.overloads.values()
+        call = dispatcher if numba.config.BOUNDSCHECK else compiled.entry_point
+        self._call = call  # type: ignore[method-assign]
+        return result
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:

@@ -69,3 +69,8 @@ def array_of(element: Any, dimensions: int = 1) -> Any:
 def fixed_array(element: Any, length: int) -> Any:
     """The numba type of an array inside a record, for use in `Annotated`."""
     return types.NestedArray(numba_type(element), (length,))
+
+
+def first_records(records: NDArray[Any], count: int) -> NDArray[Any]:
+    """A copy, made as bytes: numpy would copy nested records field by field."""
+    return records[:count].view(np.uint8).copy().view(records.dtype)

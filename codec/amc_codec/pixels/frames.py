@@ -81,6 +81,17 @@ def overlay(
         target[: plane.shape[0], : plane.shape[1]] = plane
 
 
+def grown(mask: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """A mask of macroblocks, with the ring round it."""
+    taller = mask.copy()
+    taller[1:] |= mask[:-1]
+    taller[:-1] |= mask[1:]
+    wider = taller.copy()
+    wider[:, 1:] |= taller[:, :-1]
+    wider[:, :-1] |= taller[:, 1:]
+    return wider
+
+
 @inline
 def luma_at(frames: Frames, slot: int, x: int, y: int) -> int:
     return slot * frames.slot_size + (y + BORDER) * frames.stride + x + BORDER

@@ -2,14 +2,9 @@
 
 Each is an ordinary macroblock with a finer quantiser. It aims near the default reconstruction, so
 that the rest of the default stream still fits, but a little toward the source, which offsets the
-error of its own quantiser. An inter macroblock gets one from each of several reference pictures,
-spaced so that a clean one exists when feedback is slow, and one intra version. The
-paper's variants for a single reference (section IV-C) can be chosen instead.
+error of its own quantiser. `schedule.py` says which reference pictures they come from.
 """
 
-import functools
-import itertools
-from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -19,38 +14,31 @@ from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
 from amc_codec.encode.residual import Job, code_flat_intra, code_inter_residual
 from amc_codec.encode.search import NO_MATCH, Match, Window, full_window, refine, try_whole
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, store
-from amc_codec.jit.scalar import clip, larger, signed
+from amc_codec.jit.scalar import clip, larger, signed, smaller
 from amc_codec.jit.types import Bytes, Int16, Int32s, array_of
 from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, overlay, place_of
 from amc_codec.pixels.inter import Source, area_of, predict_chroma, predict_inter, predict_luma
 from amc_codec.repair.lifetime import Quantisers, alternative_qp, quantisers
+from amc_codec.repair.packing import pack
+from amc_codec.repair.schedule import INTRA, Plan, Schedule
 from amc_codec.repair.stored import (
-    DISTANCES,
+    MAX_LAYERS,
+    Alternative,
     Alternatives,
+    Entries,
+    Entry,
     Motion,
-    Motions,
+    Versions,
     draft,
     error_units,
-    note_picture_motion,
+    note_motion,
 )
-from amc_codec.syntax.bits import (
-    PADDING,
-    BitWriter,
-    bits_written,
-    copy_bits,
-    finish_writing,
-    new_reader,
-    new_writer,
-    padded,
-    start_reading,
-    start_writing,
-    write_ue,
-)
+from amc_codec.syntax.bits import padded
 from amc_codec.syntax.macroblock import (
     WHOLE,
     Grid,
@@ -64,7 +52,9 @@ from amc_codec.syntax.slice_header import Slice
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 
+_TRIAL_SLOT, _AIM_SLOT = 0, 1
 TOWARD_SOURCE = 5  # sixteenths of the way from the default reconstruction
+_FAR_STEPS = 3  # coarser for what takes the most room: intra, and references over two back
 _REGION_GAP = 64  # quarter samples from the default vector: enough to clear a row of macroblocks
 
 Vectors = Annotated[NDArray[np.int16], array_of(Int16, 3)]
@@ -76,15 +66,15 @@ class _Scene(NamedTuple):
     frames: Frames
     grid: Grid
     slot: int
-    trial_slot: int
-    aim_slot: int
     slots: Int32s  # by reference index
     refs: Int32s  # the reference indexes that get alternatives, nearest first
     in_regions: bool
+    with_intra: bool
     quantisers: Quantisers
     vertical_range: int
     found: Vectors  # [reference index, address]: what each search has found
-    scratch: Bytes
+    versions: Versions
+    levels: Bytes
 
 
 @inline
@@ -94,7 +84,7 @@ def _found(scene: _Scene, ref: int, address: int) -> tuple[int, int]:
 
 @inline
 def _canvas(scene: _Scene, window: Window) -> Canvas:
-    return Canvas(scene.frames, scene.aim_slot, scene.trial_slot, window)
+    return Canvas(scene.frames, _AIM_SLOT, _TRIAL_SLOT, window)
 
 
 @helper
@@ -124,25 +114,30 @@ def _error(scene: _Scene, mb: Macroblock, slot: int, other_slot: int) -> int:
     return squared_error(frames, place_of(frames, slot, mb), place_of(frames, other_slot, mb))
 
 
+@inline
+def _end_of(scene: _Scene, count: int) -> int:
+    """The byte after the levels of the first `count` alternatives."""
+    last = scene.versions[larger(count - 1, 0)]
+    return (last.position + last.length + 7) >> 3 if count else 0
+
+
 @helper
-def _append(bits: BitWriter, scene: _Scene, mb: Macroblock) -> None:
+def _append(entry: Entry, scene: _Scene, mb: Macroblock, layer: int) -> None:
     """Store the alternative whose reconstruction is in the trial slot."""
-    length, reader = draft(scene.scratch, mb), new_reader()
-    write_ue(bits, length)
-    mismatch = _error(scene, mb, scene.trial_slot, scene.aim_slot) - _error(
-        scene, mb, scene.slot, scene.aim_slot
-    )
-    write_ue(bits, error_units(larger(mismatch, 0)))
-    start_reading(reader, scene.scratch, 0, length)
-    copy_bits(reader, bits)
+    index = entry.first + entry.count
+    version = scene.versions[index]
+    draft(version, mb, scene.levels, _end_of(scene, index))
+    mismatch = _error(scene, mb, _TRIAL_SLOT, _AIM_SLOT) - _error(scene, mb, scene.slot, _AIM_SLOT)
+    version.layer, version.mismatch = layer, error_units(larger(mismatch, 0))
+    entry.count += 1
 
 
 @helper
 def _concealment_error(scene: _Scene, mb: Macroblock, x: int, y: int) -> int:
     area, source = area_of(mb, WHOLE), Source(signed(scene.slots[0]), x, y)
-    predict_luma(scene.frames, scene.trial_slot, area, source)
-    predict_chroma(scene.frames, scene.trial_slot, area, source)
-    return error_units(_error(scene, mb, scene.trial_slot, scene.slot))
+    predict_luma(scene.frames, _TRIAL_SLOT, area, source)
+    predict_chroma(scene.frames, _TRIAL_SLOT, area, source)
+    return error_units(_error(scene, mb, _TRIAL_SLOT, scene.slot))
 
 
 @inline
@@ -154,19 +149,16 @@ def _exposure(scene: _Scene, mb: Macroblock, earlier: Motion) -> int:
 
 
 @helper
-def _append_inter(
-    bits: BitWriter, scene: _Scene, mb: Macroblock, match: Match, window: Window
-) -> None:
+def _code_inter(scene: _Scene, mb: Macroblock, match: Match, window: Window) -> None:
     frames = scene.frames
     choose_partitions(_canvas(scene, window), mb, match)
-    predict_inter(frames, scene.trial_slot, mb)
-    job = Job(frames, place_of(frames, scene.trial_slot, mb), place_of(frames, scene.aim_slot, mb))
+    predict_inter(frames, _TRIAL_SLOT, mb)
+    job = Job(frames, place_of(frames, _TRIAL_SLOT, mb), place_of(frames, _AIM_SLOT, mb))
     code_inter_residual(job, mb)
-    _append(bits, scene, mb)
 
 
 @inline
-def _append_regions(bits: BitWriter, scene: _Scene, mb: Macroblock, default: Macroblock) -> None:
+def _append_regions(entry: Entry, scene: _Scene, mb: Macroblock, default: Macroblock) -> None:
     """The best match in each of four parts of the picture before, that do not overlap."""
     full = full_window(scene.vertical_range)
     for region in range(4):
@@ -181,26 +173,33 @@ def _append_regions(bits: BitWriter, scene: _Scene, mb: Macroblock, default: Mac
         window = Window(left, right, top, bottom)
         predict_from(mb, 0, scene.slots[0])
         search = new_search(_canvas(scene, window), mb, WHOLE, x, y)
-        _append_inter(bits, scene, mb, refine(search, try_whole(search, NO_MATCH, x, y)), window)
+        _code_inter(scene, mb, refine(search, try_whole(search, NO_MATCH, x, y)), window)
+        _append(entry, scene, mb, region)
 
 
 @helper
-def _code_macroblock(bits: BitWriter, scene: _Scene, default: Macroblock, address: int) -> None:
+def _code_macroblock(entry: Entry, scene: _Scene, default: Macroblock, address: int) -> None:
     mb = new_macroblock()
     mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
-    mb.qp = alternative_qp(scene.quantisers, default)
+    qp = far_qp = mb.qp = alternative_qp(scene.quantisers, default)
+    if qp < default.qp and len(scene.slots) > 1 and not scene.quantisers.fixed_qp:
+        far_qp = smaller(qp + _FAR_STEPS, default.qp)
     for index in range(len(scene.refs)):
         ref, x, y = scene.refs[index], default.mv_x[5], default.mv_y[5]
         if nonzero_bits(load(default.ref, 0) != ref):  # not the default's own reference
             predict_from(mb, ref, scene.slots[ref])
+            mb.qp = qp if ref < 2 else far_qp
             match = _search_whole(scene, mb, default, index)
-            _append_inter(bits, scene, mb, match, full_window(scene.vertical_range))
+            _code_inter(scene, mb, match, full_window(scene.vertical_range))
+            _append(entry, scene, mb, index)
             x, y = match.x, match.y
         scene.found[ref, address, 0], scene.found[ref, address, 1] = x, y
     if scene.in_regions:
-        _append_regions(bits, scene, mb, default)
-    code_flat_intra(scene.frames, scene.trial_slot, scene.aim_slot, mb, 0)
-    _append(bits, scene, mb)
+        _append_regions(entry, scene, mb, default)
+    if scene.with_intra:
+        mb.qp = far_qp
+        code_flat_intra(scene.frames, _TRIAL_SLOT, _AIM_SLOT, mb, 0)
+        _append(entry, scene, mb, MAX_LAYERS - 1)
 
 
 @helper
@@ -209,80 +208,79 @@ def _blend_aim(scene: _Scene) -> None:
     samples, size = scene.frames.samples, scene.frames.slot_size
     for at in range(0, size, 16):
         default = load(samples, scene.slot * size + at)
-        error = load(samples, scene.aim_slot * size + at) - default
+        error = load(samples, _AIM_SLOT * size + at) - default
         step = (TOWARD_SOURCE * error + 8 + (error >> 15)) >> 4
-        store(samples, scene.aim_slot * size + at, default + step)
+        store(samples, _AIM_SLOT * size + at, default + step)
 
 
 @kernel
-def _code_picture(scene: _Scene, earlier: Motions, offsets: Int32s, output: Bytes) -> int:
+def _code_picture(scene: _Scene, entries: Entries) -> tuple[int, int]:
+    """Turn the last picture's entries into this one's. Give the alternatives and their bytes."""
     _blend_aim(scene)
-    bits = new_writer()
-    start_writing(bits, output, 0)
-    for address in range(len(offsets)):
-        default = macroblock_at(scene.grid, address)
-        offsets[address] = bits_written(bits)
-        write_ue(bits, _exposure(scene, default, earlier[address]))
-        write_ue(bits, default.bit_count)
+    count = 0
+    for address in range(len(entries)):
+        default, entry = macroblock_at(scene.grid, address), entries[address]
+        entry.exposure = _exposure(scene, default, entry.motion)
+        entry.bits, entry.first, entry.count = smaller(default.bit_count, 1 << 14), count, 0
+        note_motion(entry.motion, default)
         if not is_intra(default):
-            _code_macroblock(bits, scene, default, address)
-        write_ue(bits, 0)
-    return finish_writing(bits)
+            _code_macroblock(entry, scene, default, address)
+        count += entry.count
+    return count, _end_of(scene, count)
 
 
-def _spaced_references(kept: int) -> Int32s:
-    """The oldest picture kept always counts: early in a group it is the IDR picture."""
-    return np.array(sorted({min(distance, kept) - 1 for distance in DISTANCES}), np.int32)
-
-
-def _code(scene: _Scene, source: Picture, earlier: Motions, motion: Motions) -> Alternatives:
-    count = len(motion)
-    overlay(scene.frames, scene.aim_slot, scene.slot, source)
-    offsets = np.empty(count, np.int32)
-    output = np.empty(count * (len(DISTANCES) + 2) * MAX_MACROBLOCK_BYTES, np.uint8)
-    length = _code_picture(scene, earlier, offsets, output)
-    return Alternatives(motion, offsets, padded(output[:length].tobytes()))
+class Coded(NamedTuple):
+    default: Picture  # a view, valid until the next picture is coded
+    packed: bytes = b""  # its alternatives; an IDR picture has none
+    versions: int = 0
 
 
 class AlternativeCoder:
-    """Decodes the default stream in order, and hands out the slow part as jobs for any thread."""
+    """Decodes the default stream in order, and codes the alternatives of each picture."""
 
-    def __init__(self, sps: Sps, encoding: Encoding, jobs: int) -> None:
-        """Before another picture is added, all but the last `jobs` - 1 jobs must be done."""
-        self._decoder = Decoder(sps, first_slot=2 * jobs, linger=jobs)
-        self._scratch_slots = itertools.cycle(range(0, 2 * jobs, 2))
+    def __init__(self, sps: Sps, encoding: Encoding) -> None:
+        self._decoder = Decoder(sps, first_slot=_AIM_SLOT + 1)
         self._encoding = encoding
-        self._in_group = 0
-        self.checksum = 0  # of the default picture added last
-        self._motion = np.zeros(sps.macroblocks, Motion.dtype)
+        self._entries = np.zeros(sps.macroblocks, Entry.dtype)
+        self._versions = np.empty(MAX_LAYERS * sps.macroblocks, Alternative.dtype)
+        self._levels = np.empty(len(self._versions) * MAX_MACROBLOCK_BYTES, np.uint8)
 
-    def add(self, slices: list[Slice], source: Picture) -> Callable[[], Alternatives | None]:
-        """The job that codes this picture's alternatives. An IDR picture has none."""
-        decoder, header = self._decoder, slices[0].header
+    def add(self, slices: list[Slice], source: Picture | None) -> Coded:
+        """Without a `source`, alternatives aim at the default picture itself."""
+        decoder, header, encoding = self._decoder, slices[0].header, self._encoding
         decoder.begin(header)
         slots = decoder.references.newest_first()
         for coded in slices:
             decoder.add(coded)
-        self.checksum = decoder.finish().checksum()
-        self._in_group = 0 if header.idr else self._in_group + 1
+        default = decoder.finish()
+        size = sum(len(coded.raw) for coded in slices)
         if header.idr:
-            return lambda: None
-        earlier, self._motion = self._motion, np.empty_like(self._motion)
-        note_picture_motion(self._motion, decoder.grid)
-        scratch, encoding = next(self._scratch_slots), self._encoding
-        remaining = encoding.gop - 1 - self._in_group % encoding.gop
+            buffer = max(header.sps.max_references, 1)
+            self._schedule = Schedule(encoding, buffer, size)
+            return Coded(default)
+        overlay(decoder.frames, _AIM_SLOT, decoder.slot, source or default)
+        plan = self._schedule.plan(size)
         scene = _Scene(
             decoder.frames,
-            decoder.grid.view(np.uint8).copy().view(Macroblock.dtype),
+            decoder.grid,
             decoder.slot,
-            scratch,
-            scratch + 1,
             slots,
-            _spaced_references(len(slots))[: None if encoding.alternatives == "references" else 0],
-            encoding.alternatives == "regions",
-            quantisers(remaining, encoding.alt_qp),
+            np.array(plan.distances, np.int32) - 1,
+            plan.in_regions,
+            plan.with_intra,
+            quantisers(self._schedule.remaining, encoding.alt_qp),
             header.sps.vertical_range,
             np.zeros((MAX_REFERENCES, header.sps.macroblocks, 2), np.int16),
-            np.zeros(MAX_MACROBLOCK_BYTES + PADDING, np.uint8),
+            self._versions,
+            self._levels,
         )
-        return functools.partial(_code, scene, source, earlier, self._motion)
+        count, size = _code_picture(scene, self._entries)
+        levels = padded(self._levels[:size].tobytes())
+        packed = pack(Alternatives(self._entries, self._versions[:count], levels))
+        self._account(plan, len(packed), self._versions[:count])
+        return Coded(default, packed, count)
+
+    def _account(self, plan: Plan, total: int, versions: Versions) -> None:
+        sizes = np.bincount(versions["layer"], versions["length"] / 8 + 1, MAX_LAYERS).tolist()
+        by_distance = dict(zip(plan.distances, sizes, strict=False))
+        self._schedule.spend(total, by_distance | ({INTRA: sizes[-1]} if plan.with_intra else {}))

@@ -5,39 +5,25 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.scalar import larger, on_stack, smaller
-from amc_codec.jit.types import Int32, Record, array_of
-from amc_codec.repair.damage import Damage, first_cell, inherited
-from amc_codec.repair.stored import (
-    ISOLATED,
-    MAX_ERROR,
-    Alternatives,
-    Motion,
-    next_alternative,
-    note_motion,
-    open_entry,
-)
-from amc_codec.syntax.bits import has_failed, new_reader, skip, start_reading
-from amc_codec.syntax.macroblock import new_macroblock, no_neighbours
-from amc_codec.syntax.parse import read_prediction
+from amc_codec.jit.kernel import inline, kernel
+from amc_codec.jit.scalar import larger, smaller
+from amc_codec.jit.types import Int16, Int32, Record, array_of
+from amc_codec.repair.damage import Damage, first_cell, inherited, set_cells
+from amc_codec.repair.stored import MAX_ERROR, Alternative, Alternatives, estimated_bits
 
 # Even a perfect match costs something: any difference makes later predictions round differently.
-_DRIFT = 8
-_ANYTHING = 1 << 30
-
-_new_motion = on_stack(Motion)
+_DRIFT = 6
+_LEAST_CURE = 4  # damage that is only dented would have to be repaired, and paid for, again
+_GLARING = 256  # an error that should not be left standing: a mean square of 64
 
 
 class Choice(Record):
-    """A replacement: which macroblock, where its alternative is stored, and how that moves."""
+    """A replacement."""
 
     address: Int32
-    position: Int32
-    length: Int32
-    extra_bits: Int32  # over the default version
-    gain: Int32  # the error that it removes
-    motion: Motion
+    extra_bits: Int16  # over the default version
+    gain: Int16  # the error that it removes
+    version: Alternative
 
 
 Choices = Annotated[NDArray[Any], array_of(Choice)]
@@ -45,72 +31,62 @@ NO_CHOICES = np.empty(0, Choice.dtype)
 
 
 @inline
-def _mean_inherited(damage: Damage, motion: Motion, left: int, top: int) -> int:
-    error = 0
-    for quarter in range(4):
-        error += inherited(damage, motion, left + (quarter & 1), top + (quarter >> 1))
-    return error >> 2
-
-
-@helper
 def _choose_one(
-    damage: Damage, alternatives: Alternatives, choice: Choice, error: int, price: int
+    damage: Damage, stored: Alternatives, choice: Choice, error: int, price: int, always: bool
 ) -> bool:
-    """Fill in the best alternative for `choice.address`, if one beats the default's `error`.
-
-    `price` is the error that 1,024 bits are worth.
-    """
-    entry, bits = new_reader(), new_reader()
-    mb, around, motion = new_macroblock(), no_neighbours(new_macroblock()), _new_motion()
+    """Fill in the best alternative for `choice.address`, if one beats the default's `error`."""
+    entry = stored.entries[choice.address]
     left, top = first_cell(damage, choice.address)
-    default_length = open_entry(entry, alternatives, choice.address)[1]
-    best = error
-    while True:
-        length, mismatch = next_alternative(entry)
-        if length == 0:
-            return best < error
-        extra_bits = larger(length - default_length, 0)
-        cost = _DRIFT + mismatch + (extra_bits * price >> 10)
+    best, found = 1 << 30 if always else error, False
+    for index in range(entry.first, entry.first + entry.count):
+        version = stored.versions[index]
+        extra_bits = larger(estimated_bits(version) - entry.bits, 0)
+        cost = _DRIFT + version.mismatch + (extra_bits * price >> 10)
         if cost < best:
-            start_reading(bits, alternatives.data, entry.position, entry.position + length)
-            read_prediction(bits, mb, around, ISOLATED)
-            note_motion(motion, mb)
-            cost += _mean_inherited(damage, motion, left, top)
-            if cost < best and not has_failed(bits):
-                best, choice.position, choice.length = cost, entry.position, length
-                choice.extra_bits, choice.gain = extra_bits, smaller(error - cost, MAX_ERROR)
-                note_motion(choice.motion, mb)
-        skip(entry, length)
+            cells = inherited(damage, version.motion, left, top)
+            left_over = (cells[0] + cells[1] + cells[2] + cells[3]) >> 2
+            if cost + left_over < best and _LEAST_CURE * left_over < error:
+                best, found, choice.version = cost + left_over, True, version
+                choice.extra_bits = smaller(extra_bits, MAX_ERROR)
+                choice.gain = larger(error - best, 1)
+                set_cells(damage, left, top, cells)
+    return found
 
 
 @kernel
 def choose(
-    damage: Damage, alternatives: Alternatives, price: int, always: bool, choices: Choices
-) -> int:
-    """Given the default version's map, list the replacements and amend the map. Give their count.
+    damage: Damage, stored: Alternatives, price: int, always: bool, choices: Choices
+) -> tuple[int, bool]:
+    """Given the default version's map, list the replacements and amend the map.
 
-    `always` is the paper's plain rule: replace whatever damage touches.
+    Give their count, and whether they leave nothing glaring. `price` is the error that 1,024 bits
+    are worth. `always` is the paper's plain rule: replace whatever damage touches.
     """
-    maps, slot, count = damage.maps, damage.slot, 0
+    maps, slot, count, heals = damage.maps, damage.slot, 0, True
     columns = maps.shape[2] >> 1
     for top in range(0, maps.shape[1], 2):
         for left in range(0, maps.shape[2], 2):
             error = maps[slot, top, left] + maps[slot, top, left + 1]
             error = (error + maps[slot, top + 1, left] + maps[slot, top + 1, left + 1]) >> 2
-            if error == 0:
+            if error <= (0 if always else _DRIFT):
                 continue
             choice = choices[count]
             choice.address = (top >> 1) * columns + (left >> 1)
-            if _choose_one(damage, alternatives, choice, _ANYTHING if always else error, price):
-                count += 1
-                for quarter in range(4):
-                    x, y = left + (quarter & 1), top + (quarter >> 1)
-                    maps[slot, y, x] = inherited(damage, choice.motion, x, y)
-    return count
+            count += _choose_one(damage, stored, choice, error, price, always)
+            heals &= maps[slot, top, left] < _GLARING + price
+    return count, heals
+
+
+@kernel
+def follow_choices(damage: Damage, choices: Choices) -> None:
+    """Turn the default version's map into that of the picture with these replacements."""
+    for index in range(len(choices)):
+        left, top = first_cell(damage, choices[index].address)
+        set_cells(damage, left, top, inherited(damage, choices[index].version.motion, left, top))
 
 
 def within_budget(choices: Choices, bits: float) -> Choices:
     """Those that remove the most error for their bits, still in the order of their addresses."""
     best_first = np.argsort(choices["extra_bits"] / np.maximum(choices["gain"], 1), kind="stable")
-    affordable = best_first[np.cumsum(choices["extra_bits"][best_first] + 1) <= bits]
+    affordable = best_first[np.cumsum(choices["extra_bits"][best_first] + 1, dtype=int) <= bits]
     return choices[np.sort(affordable)]

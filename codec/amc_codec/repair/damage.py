@@ -11,19 +11,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.memory import load_block
 from amc_codec.jit.scalar import clip, larger, smaller
 from amc_codec.jit.types import Int16, Int32s, array_of
-from amc_codec.repair.stored import MAX_ERROR, Alternatives, Motion, Motions, open_entry
-from amc_codec.syntax.bits import new_reader
-from amc_codec.syntax.parameter_sets import MAX_REFERENCES
+from amc_codec.jit.vector import lane, nonzero_bits, shuffler, widen
+from amc_codec.repair.stored import MAX_ERROR, Entries, Motion
+from amc_codec.syntax.macroblock import I_16X16, P_16X16
 
 Maps = Annotated[NDArray[np.int16], array_of(Int16, 3)]
+Cells = tuple[int, int, int, int]  # of one macroblock
 
 CLEAN = -1
 _CELL = 32  # quarter samples
-_TAP_REACH = 1  # how far interpolation smears error beyond a block, in quarter samples
-_LEAST_EXPOSURE = 24  # concealment can go wrong even where nothing moves
-_FILTER_LEAK = 4  # what deblocking carries from a concealed block into the next
+_TAP_REACH = 2  # interpolation draws at least this share of a cell from the next one
+_FILTER_LEAK = 6  # deblocking carries one part in this many from a concealed block into the next
+
+_to_the_right = shuffler(*range(1, 16), 0)
+_below = shuffler(*range(4, 16), *range(4))
 
 
 class Damage(NamedTuple):
@@ -35,35 +39,58 @@ class Damage(NamedTuple):
 
 
 @inline
-def _footprint(cell: int, vector: int, cells: int) -> tuple[int, int]:
-    """The stretch that a block reads along one axis. Outside the picture, it reads the edge."""
-    reach = _TAP_REACH if vector & 3 else 0
-    start = _CELL * cell + vector
-    return clip(start - reach, 0, _CELL * cells - 1), clip(start + _CELL + reach, 1, _CELL * cells)
-
-
-@inline
-def _overlap(cell: int, start: int, end: int) -> int:
-    return smaller(end, _CELL * (cell + 1)) - larger(start, _CELL * cell)
+def _share(vector: int) -> int:
+    """How much of a block, along one axis, comes from the second of the two cells under it."""
+    share = vector & (_CELL - 1)
+    return clip(share, _TAP_REACH, _CELL - _TAP_REACH) if vector & 3 else share
 
 
 @helper
-def inherited(damage: Damage, motion: Motion, x: int, y: int) -> int:
-    """The error that cell (x, y) takes over when its macroblock has `motion`."""
-    quarter = 2 * (y & 1) + (x & 1)
-    ref = motion.ref[quarter]
-    if not 0 <= ref < MAX_REFERENCES or damage.references[ref] == CLEAN:
+def _inherited_by_cell(damage: Damage, motion: Motion, left: int, top: int, quarter: int) -> int:
+    maps, slot = damage.maps, damage.references[motion.ref[quarter]]
+    if slot == CLEAN:
         return 0
-    maps, slot = damage.maps, damage.references[ref]
-    left, right = _footprint(x, motion.x[quarter], maps.shape[2])
-    top, bottom = _footprint(y, motion.y[quarter], maps.shape[1])
-    error = 0
-    for row in range(top >> 5, (bottom + _CELL - 1) >> 5):
-        for column in range(left >> 5, (right + _CELL - 1) >> 5):
-            if maps[slot, row, column]:
-                area = _overlap(row, top, bottom) * _overlap(column, left, right)
-                error += area * maps[slot, row, column]
-    return error // ((right - left) * (bottom - top)) if error else 0
+    x = left + (quarter & 1) + (motion.x[quarter] >> 5)
+    y = top + (quarter >> 1) + (motion.y[quarter] >> 5)
+    # Outside the picture, a block reads the edge.
+    near, far = clip(x, 0, maps.shape[2] - 1), clip(x + 1, 0, maps.shape[2] - 1)
+    upper, lower = clip(y, 0, maps.shape[1] - 1), clip(y + 1, 0, maps.shape[1] - 1)
+    across, down = _share(motion.x[quarter]), _share(motion.y[quarter])
+    above = (_CELL - across) * maps[slot, upper, near] + across * maps[slot, upper, far]
+    below = (_CELL - across) * maps[slot, lower, near] + across * maps[slot, lower, far]
+    error: int = ((_CELL - down) * above + down * below) >> 10
+    return error
+
+
+@inline
+def inherited(damage: Damage, motion: Motion, left: int, top: int) -> Cells:
+    """The errors that the macroblock whose first cell is (left, top) takes over with `motion`."""
+    maps, slot = damage.maps, damage.references[larger(motion.ref[0], 0)]
+    if motion.kind == I_16X16 or (motion.kind == P_16X16 and slot == CLEAN):
+        return 0, 0, 0, 0
+    rows, columns = maps.shape[1:]
+    x, y = left + (motion.x[0] >> 5), top + (motion.y[0] >> 5)
+    if motion.kind == P_16X16 and 0 <= x <= columns - 4 and 0 <= y <= rows - 4:
+        cells = load_block(maps, (slot * rows + y) * columns + x, columns)
+        if nonzero_bits(cells) == 0:
+            return 0, 0, 0, 0
+        across, down = _share(motion.x[0]), _share(motion.y[0])
+        lines = (_CELL - across) * widen(cells) + across * widen(_to_the_right(cells))
+        errors = ((_CELL - down) * lines + down * _below(lines)) >> 10
+        return lane(errors, 0), lane(errors, 1), lane(errors, 4), lane(errors, 5)
+    return (
+        _inherited_by_cell(damage, motion, left, top, 0),
+        _inherited_by_cell(damage, motion, left, top, 1),
+        _inherited_by_cell(damage, motion, left, top, 2),
+        _inherited_by_cell(damage, motion, left, top, 3),
+    )
+
+
+@inline
+def set_cells(damage: Damage, left: int, top: int, cells: Cells) -> None:
+    maps, slot = damage.maps, damage.slot
+    maps[slot, top, left], maps[slot, top, left + 1] = cells[0], cells[1]
+    maps[slot, top + 1, left], maps[slot, top + 1, left + 1] = cells[2], cells[3]
 
 
 @inline
@@ -73,28 +100,28 @@ def first_cell(damage: Damage, address: int) -> tuple[int, int]:
 
 
 @kernel
-def propagate(damage: Damage, motion: Motions) -> bool:
-    """Make the map of a picture that arrived whole. False if it is clean."""
-    maps, columns = damage.maps, damage.maps.shape[2] >> 1
-    worst = 0
-    for y in range(maps.shape[1]):
-        for x in range(maps.shape[2]):
-            error = inherited(damage, motion[(y >> 1) * columns + (x >> 1)], x, y)
-            maps[damage.slot, y, x] = error
-            worst |= error
+def propagate(damage: Damage, entries: Entries) -> bool:
+    """Make the map of a default picture that arrived whole. False if it is clean."""
+    address = worst = 0
+    for top in range(0, damage.maps.shape[1], 2):
+        for left in range(0, damage.maps.shape[2], 2):
+            cells = inherited(damage, entries[address].motion, left, top)
+            set_cells(damage, left, top, cells)
+            worst |= cells[0] | cells[1] | cells[2] | cells[3]
+            address += 1
     return worst != 0
 
 
 @kernel
-def mark_lost(damage: Damage, alternatives: Alternatives, first: int, end: int) -> None:
-    """Mark a run of macroblocks that the receiver had to conceal from the picture before."""
-    maps, slot, before, bits = damage.maps, damage.slot, damage.references[0], new_reader()
+def mark_lost(damage: Damage, entries: Entries, first: int, end: int, least: int) -> None:
+    """Mark a run of macroblocks that the receiver had to conceal, with at least so much error."""
+    maps, slot, before = damage.maps, damage.slot, damage.references[0]
     for address in range(first, end):
-        exposure = _LEAST_EXPOSURE + open_entry(bits, alternatives, address)[0]
+        exposure = least + entries[address].exposure
         left, top = first_cell(damage, address)
         for y in range(larger(top - 1, 0), smaller(top + 3, maps.shape[1])):
             for x in range(larger(left - 1, 0), smaller(left + 3, maps.shape[2])):
-                error = larger(maps[slot, y, x], _FILTER_LEAK)
+                error = larger(maps[slot, y, x], smaller(least, 96) // _FILTER_LEAK)
                 if 0 <= y - top < 2 and 0 <= x - left < 2:
                     error = exposure + (0 if before == CLEAN else maps[before, y, x])
                 maps[slot, y, x] = smaller(error, MAX_ERROR)

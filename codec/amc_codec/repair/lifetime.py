@@ -17,7 +17,7 @@ _STILL, _MOVING = 0.97, 0.94
 # The default stream's own errors live on too, and its quantiser already allows for that much.
 _DEFAULT_LIFETIME = 3.2
 # Tracked damage is an upper estimate, so only this share of its lifetime counts.
-_PRICE_LIFETIME = 0.55
+_PRICE_LIFETIME = 0.7
 _RISK_WEIGHT = 1.5  # a loss also costs the bits of its repair
 
 

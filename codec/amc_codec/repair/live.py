@@ -16,7 +16,7 @@ from amc_codec.encode.search import NO_MATCH, Match, full_window, refine, try_wh
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import store
 from amc_codec.jit.scalar import larger, on_stack, smaller
-from amc_codec.jit.types import Bytes, ConstBytes, Int32s, Record
+from amc_codec.jit.types import Bytes, Int32s, Record, first_records
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, overlay, place_of
 from amc_codec.pixels.inter import predict_inter
@@ -31,17 +31,17 @@ from amc_codec.repair.mirror import (
     Mirror,
     inherits,
 )
+from amc_codec.repair.schedule import DISTANCES
+from amc_codec.repair.splice import Repair
 from amc_codec.repair.stored import (
-    DISTANCES,
-    ISOLATED,
+    Alternative,
     Alternatives,
     draft,
     error_units,
-    next_alternative,
-    note_motion,
-    open_entry,
+    estimated_bits,
+    install,
 )
-from amc_codec.syntax.bits import PADDING, has_failed, new_reader, padded, skip, start_reading
+from amc_codec.syntax.bits import PADDING, padded
 from amc_codec.syntax.macroblock import (
     P_16X16,
     P_SKIP,
@@ -51,9 +51,7 @@ from amc_codec.syntax.macroblock import (
     is_intra,
     macroblock_at,
     new_macroblock,
-    no_neighbours,
 )
-from amc_codec.syntax.parse import read_levels, read_prediction
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 
@@ -96,10 +94,10 @@ class _Contest(Record):
     to_beat: int  # the default's cost without hazard: hazard alone never pays for a replacement
     cost: int
     error: int
-    length: int
+    bits: int
 
 
-_new_contest = on_stack(_Contest)
+_new_contest, _new_version = on_stack(_Contest), on_stack(Alternative)
 
 
 @inline
@@ -123,14 +121,16 @@ def _hazard(scene: _Scene, contest: _Contest, mb: Macroblock) -> int:
 def _enter(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock, error: int) -> None:
     if 16 * error >= contest.cost:
         return
-    length = draft(scene.scratch, mb)
-    plain = 16 * error + contest.worth * length
+    version = _new_version()
+    draft(version, mb, scene.scratch, 0)
+    plain = 16 * error + contest.worth * estimated_bits(version)
     cost = plain + 16 * _hazard(scene, contest, mb)
     if plain < contest.to_beat and cost < contest.cost:
-        contest.cost, contest.error, contest.length = cost, error, length
-        for index in range((length + 7) >> 3):
+        contest.cost, contest.error, contest.bits = cost, error, estimated_bits(version)
+        for index in range((version.length + 7) >> 3):
             scene.output[contest.at + index] = scene.scratch[index]
-        note_motion(choice.motion, mb)
+        version.position = 8 * contest.at
+        choice.version = version
 
 
 @helper
@@ -176,27 +176,29 @@ def _search(scene: _Scene, mb: Macroblock, default: Macroblock) -> None:
 @helper
 def _try_stored(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock) -> None:
     """A stored version has its own mismatch, plus whatever its reference now differs by."""
-    entry, bits, around = new_reader(), new_reader(), no_neighbours(new_macroblock())
-    open_entry(entry, scene.stored, choice.address)
-    while True:
-        length, mismatch = next_alternative(entry)
-        if length == 0:
-            return
-        start_reading(bits, scene.stored.data, entry.position, entry.position + length)
-        skip(entry, length)
-        error = 64 * mismatch
-        if 16 * error + contest.worth * length >= contest.cost:
+    entry = scene.stored.entries[choice.address]
+    for index in range(entry.first, entry.first + entry.count):
+        version = scene.stored.versions[index]
+        error, refs = 64 * version.mismatch, version.motion.ref
+        if (
+            16 * error + contest.worth * estimated_bits(version) >= contest.cost
+            or larger(larger(refs[0], refs[1]), larger(refs[2], refs[3])) >= len(scene.references)
+            or not install(mb, version, scene.stored.data)
+        ):
             continue
-        read_prediction(bits, mb, around, ISOLATED)
-        read_levels(bits, mb, around, ISOLATED.qp)
         if not is_intra(mb) and inherits(mb, scene.references, scene.differs):
             resolve_references(mb, scene.default_references)
             predict_inter(scene.frames, SPARE_SLOT, mb)
             resolve_references(mb, scene.references)
             predict_inter(scene.frames, SCRATCH_SLOT, mb)
             error += _error(scene, mb, SPARE_SLOT)
-        if not has_failed(bits):
-            _enter(scene, contest, choice, mb, error)
+        _enter(scene, contest, choice, mb, error)
+
+
+@inline
+def _moves_by_quarters(mb: Macroblock) -> bool:
+    """An alternative cannot hold finer motion."""
+    return bool(mb.sub_kinds[0] | mb.sub_kinds[1] | mb.sub_kinds[2] | mb.sub_kinds[3] == 0)
 
 
 @helper
@@ -210,9 +212,7 @@ def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> boo
     if 16 * error < worth * _LEAST_BITS and not rules.always:
         return False
     contest.at, contest.worth = at, worth
-    contest.hazard = int(
-        64 * rules.risk * open_entry(new_reader(), scene.stored, choice.address)[0]
-    )
+    contest.hazard = int(64 * rules.risk * scene.stored.entries[choice.address].exposure)
     contest.cost = 16 * (error + _hazard(scene, contest, default)) + worth * default.bit_count
     contest.to_beat = 16 * error + worth * default.bit_count
     if rules.always:
@@ -220,17 +220,17 @@ def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> boo
 
     _search(scene, mb, default)
     _try_new_residual(scene, contest, choice, mb)
-    default.qp, default.kind = mb.qp, P_16X16 if default.kind == P_SKIP else default.kind
-    _try_new_residual(scene, contest, choice, default)
-    if rules.use_stored:
-        _try_stored(scene, contest, choice, mb)
-    elif contest.cost > _INTRA_BITS * worth:
+    if _moves_by_quarters(default):
+        default.qp, default.kind = mb.qp, P_16X16 if default.kind == P_SKIP else default.kind
+        _try_new_residual(scene, contest, choice, default)
+    if contest.cost > _INTRA_BITS * worth:
         code_flat_intra(scene.frames, SCRATCH_SLOT, scene.target_slot, mb, 0)
         _enter(scene, contest, choice, mb, _error(scene, mb, scene.target_slot))
-    choice.position, choice.length = 8 * at, contest.length
-    choice.extra_bits = larger(contest.length - default.bit_count, 0)
+    if rules.use_stored:
+        _try_stored(scene, contest, choice, mb)
+    choice.extra_bits = larger(contest.bits - default.bit_count, 0)
     choice.gain = error_units(larger(error - contest.error, 0))
-    return contest.length > 0
+    return contest.bits > 0
 
 
 @kernel
@@ -245,13 +245,8 @@ def _code_picture(scene: _Scene, choices: Choices) -> tuple[int, int]:
         if (scene.touched[address] or not scene.rules.always) and _replace(
             scene, default, choice, at
         ):
-            count, at = count + 1, at + ((choice.length + 7) >> 3)
+            count, at = count + 1, at + ((choice.version.length + 7) >> 3)
     return count, at
-
-
-class Replacements(NamedTuple):
-    choices: Choices
-    data: ConstBytes
 
 
 def code_replacements(
@@ -261,7 +256,7 @@ def code_replacements(
     rules: Rules,
     touched: Bytes,
     source: Picture | None = None,
-) -> Replacements:
+) -> Repair:
     """For the picture after the mirror's last. With a `source`, code toward that instead."""
     frames, count = mirror.frames, mirror.sps.macroblocks
     target = default.unfiltered_slot
@@ -280,8 +275,8 @@ def code_replacements(
         rules,
         mirror.sps.vertical_range,
         np.zeros(MAX_MACROBLOCK_BYTES + PADDING, np.uint8),
-        np.empty(count * MAX_MACROBLOCK_BYTES, np.uint8),
+        np.empty(count * MAX_MACROBLOCK_BYTES + PADDING, np.uint8),
     )
     choices = np.empty(count, Choice.dtype)
     count, size = _code_picture(scene, choices)
-    return Replacements(choices[:count].copy(), padded(scene.output[:size].tobytes()))
+    return Repair(first_records(choices, count), padded(scene.output[:size].tobytes()))

@@ -23,7 +23,7 @@ from amc_codec.jit.scalar import clip
 from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.deblock import deblock_picture
-from amc_codec.pixels.frames import Frames, copy_macroblock, new_frames, place_of, whole_slot
+from amc_codec.pixels.frames import Frames, copy_macroblock, grown, new_frames, place_of, whole_slot
 from amc_codec.syntax.macroblock import P_8X8, P_SKIP, Grid, Macroblock, is_intra, macroblock_at
 from amc_codec.syntax.parameter_sets import ParameterSets, Sps, parse_sps
 from amc_codec.syntax.slice_header import Slice, SliceHeader, parse_slice
@@ -93,16 +93,6 @@ def _settle(
             copy_macroblock(frames, default, mirrored)
 
 
-def _grown(mask: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    taller = mask.copy()
-    taller[1:] |= mask[:-1]
-    taller[:-1] |= mask[1:]
-    wider = taller.copy()
-    wider[:, 1:] |= taller[:, :-1]
-    wider[:, :-1] |= taller[:, 1:]
-    return wider
-
-
 class _SparseDecoder(Decoder):
     """Decodes a picture as a set of changes to `default`."""
 
@@ -129,8 +119,8 @@ class _SparseDecoder(Decoder):
     def _deblock(self) -> None:
         # The filter carries a change into the next macroblock and no further. To get that one
         # right, the ring round it must be filtered too.
-        changed = _grown(self._wanted.reshape(self.owners.shape))
-        deblock_picture(self.frames, self.slot, self.grid, _grown(changed).ravel())
+        changed = grown(self._wanted.reshape(self.owners.shape))
+        deblock_picture(self.frames, self.slot, self.grid, grown(changed).ravel())
         slots = self.slot, self.default.slot
         _settle(self.frames, slots, self.grid, changed.ravel(), self.differs[self.slot].ravel())
 

@@ -1,45 +1,72 @@
-"""An intra picture in the middle of a group, made from the stored title.
+"""A fresh start in the middle of a group, made from the stored title.
 
-x264 codes the default reconstruction, and its slices are rewritten under the title's parameter
-sets. It is not an IDR picture, because the default pictures that follow must still fit.
+x264 codes the default reconstruction, and its slices are rewritten under the title's own
+parameter sets.
 """
 
 from dataclasses import replace
 from fractions import Fraction
 
 from amc_codec.decode.libav import LibavDecoder
-from amc_codec.encode.x264 import Encoding, encode
+from amc_codec.encode.settings import Encoding
+from amc_codec.encode.x264 import encode
 from amc_codec.errors import BitstreamError
 from amc_codec.repair.splice import CodedSlice
-from amc_codec.syntax.macroblock import new_grid
 from amc_codec.syntax.parameter_sets import ParameterSets
-from amc_codec.syntax.parse import read_slice_data, slice_context
-from amc_codec.syntax.slice_header import I_SLICE, parse_slice
-from amc_codec.syntax.write import write_slice
+from amc_codec.syntax.rewrite import with_header
+from amc_codec.syntax.slice_header import SliceHeader, parse_slice
+from amc_codec.video.picture import Picture, VideoFormat
+
+_OWN_IDR_ID = 2  # titles use 0 and 1
+
+
+def _recoded(
+    parameter_nals: list[bytes], group: list[list[bytes]], count: int, qp: int, *, idr: bool
+) -> list[list[CodedSlice]]:
+    decoder, pictures = LibavDecoder(), list[Picture]()
+    for index, nals in enumerate(group):
+        picture = decoder.decode(nals if index else parameter_nals + nals)
+        if picture is None:
+            raise BitstreamError("the title cannot be decoded")
+        pictures = [*pictures, picture][-count:]
+    default = parse_slice(group[-1][0], ParameterSets(*parameter_nals)).header
+    sps, pps = default.sps, default.pps
+
+    def moved(header: SliceHeader, first_mb: int, end: int, nal: bytes) -> CodedSlice:
+        header = replace(header, sps=sps, pps=pps, qp_delta=header.qp - pps.qp, idr_id=_OWN_IDR_ID)
+        header.reference_override = None if header.intra else 1
+        if not idr:
+            header.idr, header.frame_num = False, default.frame_num
+        return CodedSlice(with_header(parse_slice(nal, sets), header), range(first_mb, end))
+
+    video, result = VideoFormat(pictures[0].size, Fraction(25)), []
+    matching = {"chroma-qp-offset": pps.chroma_qp_offset}
+    for coded in encode(pictures, video, Encoding(qp=qp, buffer=1, refs=1), "faster", matching):
+        if coded.parameter_sets:
+            sets = ParameterSets(*coded.parameter_sets)
+        headers = [parse_slice(nal, sets).header for nal in coded.slices]
+        firsts = [header.first_mb for header in headers]
+        result.append(
+            list(map(moved, headers, firsts, [*firsts[1:], sps.macroblocks], coded.slices))
+        )
+    return result
 
 
 def intra_picture(
     parameter_nals: list[bytes], group: list[list[bytes]], qp: int
 ) -> list[CodedSlice]:
-    """To stand for the last of `group`, which holds the default slices from an IDR picture on."""
-    decoder, picture = LibavDecoder(), None
-    for index, nals in enumerate(group):
-        picture = decoder.decode(nals if index else parameter_nals + nals)
-    if picture is None:
-        raise BitstreamError("the title cannot be decoded")
-    default = parse_slice(group[-1][0], ParameterSets(*parameter_nals)).header
-    (key,) = encode([picture], picture.size, Fraction(1), Encoding(qp=qp, buffer=1, refs=1))
-    key_sets, grid = (
-        ParameterSets(*key.parameter_sets),
-        new_grid(default.sps.columns, default.sps.rows),
-    )
-    slices = []
-    for index, nal in enumerate(key.slices):
-        coded = parse_slice(nal, key_sets)
-        scan = read_slice_data(coded, grid, slice_context(coded.header, index))
-        first, qp_delta = coded.header.first_mb, coded.header.qp - default.pps.qp
-        header = replace(default, first_mb=first, slice_type=I_SLICE, qp_delta=qp_delta)
-        slices.append(
-            CodedSlice(write_slice(header, grid, scan, index), range(first, first + len(scan)))
-        )
-    return slices
+    """To stand for the last of `group`, which holds the default slices from an IDR picture on.
+
+    It is not an IDR picture, so the default pictures that follow fit as they are.
+    """
+    return _recoded(parameter_nals, group, 1, qp, idr=False)[0]
+
+
+def idr_pictures(
+    parameter_nals: list[bytes], group: list[list[bytes]], count: int, qp: int
+) -> list[list[CodedSlice]]:
+    """An IDR picture and P pictures, to stand for the last `count` of `group`.
+
+    Default pictures can follow with a new frame_num, once none refers to before the IDR picture.
+    """
+    return _recoded(parameter_nals, group, count, qp, idr=True)

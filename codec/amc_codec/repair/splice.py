@@ -9,21 +9,22 @@ neighbour changes what they predict from. Because intra prediction is constraine
 each should have can be had from the slice alone. Those that no longer come out right are recoded.
 """
 
-from dataclasses import replace
+import functools
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
 from amc_codec.encode.residual import BIT_WORTH, code_flat_intra, finer_qp
+from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
-from amc_codec.jit.scalar import larger
+from amc_codec.jit.scalar import bit_count
 from amc_codec.jit.types import ConstBytes, Int32s
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, new_frames, place_of
 from amc_codec.pixels.reconstruct import reconstruct_intra
 from amc_codec.repair.choose import Choices
-from amc_codec.repair.stored import ISOLATED
-from amc_codec.syntax.bits import new_reader, start_reading
+from amc_codec.repair.stored import install
 from amc_codec.syntax.macroblock import (
     NO_SLICE,
     P_16X16,
@@ -35,13 +36,11 @@ from amc_codec.syntax.macroblock import (
     macroblock_at,
     neighbours,
     new_grid,
-    new_macroblock,
-    no_neighbours,
 )
 from amc_codec.syntax.parameter_sets import ParameterSets
-from amc_codec.syntax.parse import read_levels, read_prediction, read_slice_data, slice_context
+from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.predictors import intra_modes_fit, intra_sides
-from amc_codec.syntax.slice_header import parse_slice
+from amc_codec.syntax.slice_header import Command, SliceHeader, parse_slice
 from amc_codec.syntax.write import write_slice
 
 _WANTED, _ACTUAL = 0, 1  # slots: what intra macroblocks should look like, and what they will
@@ -53,6 +52,14 @@ _FILL = 0.95  # of a packet; lengths are only estimates until the slice is writt
 class CodedSlice(NamedTuple):
     nal: bytes
     macroblocks: range
+
+
+class Repair(NamedTuple):
+    """Replacements for one picture."""
+
+    choices: Choices
+    data: ConstBytes  # their levels
+    names_references: bool = False  # for a decoder whose reference list may have shifted
 
 
 class _Work(NamedTuple):
@@ -75,14 +82,9 @@ def _paint_default_intra(work: _Work) -> None:
 
 @helper
 def _install(work: _Work, data: ConstBytes, choices: Choices) -> None:
-    bits, around = new_reader(), no_neighbours(new_macroblock())
     for index in range(len(choices)):
-        choice = choices[index]
-        mb = macroblock_at(work.grid, choice.address)
-        start_reading(bits, data, choice.position, choice.position + choice.length)
-        read_prediction(bits, mb, around, ISOLATED)
-        read_levels(bits, mb, around, ISOLATED.qp)
-        mb.bit_count = choice.length
+        mb = macroblock_at(work.grid, choices[index].address)
+        install(mb, choices[index].version, data)
         if is_intra(mb):
             reconstruct_intra(work.frames, _WANTED, mb, 0)
         elif mb.kind == P_16X16 and mb.pattern == 0:
@@ -109,7 +111,7 @@ def _rebuild(
 ) -> int:
     """Replace, and cut into even pieces of at most `budget` bits. Give the number of pieces.
 
-    For each piece, `ends` gets its end within the scan and `references` the number that it uses.
+    For each piece, `ends` gets its end within the scan and `references` a bit for each index used.
     """
     _paint_default_intra(work)
     _install(work, data, choices)
@@ -118,64 +120,100 @@ def _rebuild(
         length += macroblock_at(work.grid, address).bit_count
     share = length // (length // budget + 1) + 1
     piece = filled = chosen = 0
-    references[0] = 1
+    references[0] = 0
     for index in range(len(work.scan)):
         mb = macroblock_at(work.grid, work.scan[index])
         if filled and (filled >= share or filled + mb.bit_count > budget):
             piece, filled = piece + 1, 0
-            references[piece] = 1
+            references[piece] = 0
         filled += mb.bit_count
         mb.slice, ends[piece] = work.context.id + piece, index + 1
         is_alternative = chosen < len(choices) and choices[chosen].address == work.scan[index]
         chosen += is_alternative
         if is_intra(mb):
             _fit_intra(work, mb, is_alternative)
+            continue
         for block in (0, 2, 8, 10):
-            references[piece] = larger(references[piece], mb.ref[block] + 1)
+            references[piece] |= 1 << mb.ref[block]
     return piece + 1
 
 
-class Splicer:
-    """Room to splice the pictures of one title. It keeps nothing between calls."""
+@kernel
+def _close_ranks(grid: Grid, scan: Int32s, used: int) -> None:
+    """Number the references as in a list that holds only those `used`."""
+    for address in scan:
+        mb = macroblock_at(grid, address)
+        for block in range(0 if is_intra(mb) else 16):
+            mb.ref[block] = bit_count(used & ((1 << mb.ref[block]) - 1))
 
-    def __init__(self, parameter_sets: ParameterSets, columns: int, rows: int) -> None:
-        self._parameter_sets = parameter_sets
+
+def _name_references(header: SliceHeader, used: int) -> None:
+    """List them by picture number (8.2.4.3.1), which holds whatever else the decoder lacks."""
+    distances = [ref + 1 for ref in range(used.bit_length()) if used >> ref & 1]
+    steps = zip([0, *distances], distances, strict=False)
+    header.modifications = tuple(Command(0, (far - near - 1,)) for near, far in steps)
+
+
+class Splicer:
+    """Room to splice pictures of one size, for one thread. It keeps nothing between calls."""
+
+    def __init__(self, columns: int, rows: int) -> None:
         self._frames = new_frames(columns, rows, 2)
         self._grid = new_grid(columns, rows)
+        self._owners = self._grid["slice"]
         self._ends, self._references = np.zeros((2, columns * rows), np.int32)
 
     def splice(
-        self, slices: list[CodedSlice], data: ConstBytes, choices: Choices, max_bytes: int
+        self, slices: list[CodedSlice], sets: ParameterSets, repair: Repair, max_bytes: int
     ) -> list[CodedSlice]:
-        """A picture's slices with `choices`, whose bits are in `data`. Other slices are kept."""
-        self._grid["slice"] = NO_SLICE
-        budget = int(8 * (max_bytes - _HEADER_BYTES) * _FILL)
+        """A picture's slices with replacements. Slices that hold none are kept."""
+        budget, choices = int(8 * (max_bytes - _HEADER_BYTES) * _FILL), repair.choices
         ends = choices["address"].searchsorted([coded.macroblocks.stop for coded in slices])
         result, start = [], 0
-        for coded, end in zip(slices, ends, strict=True):
+        for coded, end in zip(slices, ends.tolist(), strict=True):
             if end == start:
                 result.append(coded)
             else:
-                result += self._splice_slice(coded.nal, data, choices[start:end], budget)
+                own = Repair(choices[start:end], repair.data, repair.names_references)
+                result += self._splice_slice(coded, sets, own, budget)
             start = end
         return result
 
     def _splice_slice(
-        self, nal: bytes, data: ConstBytes, choices: Choices, budget: int
+        self, coded: CodedSlice, sets: ParameterSets, repair: Repair, budget: int
     ) -> list[CodedSlice]:
-        default = parse_slice(nal, self._parameter_sets)
-        first = default.header.first_mb
+        default, area = parse_slice(coded.nal, sets), coded.macroblocks
+        header, first = default.header, default.header.first_mb
+        # From the row above, so that nothing left there is taken for a neighbour.
+        columns = header.sps.columns
+        self._owners[max(first // columns - 1, 0) : (area.stop - 1) // columns + 1] = NO_SLICE
         # A slice has no more pieces than macroblocks, so ids counted from here are its own.
-        context = slice_context(default.header, first)
+        context = slice_context(header, first)
         scan = read_slice_data(default, self._grid, context)
+        if (first, len(scan)) != (area.start, len(area)) or header.intra:
+            raise BitstreamError("a slice is not what the title says")
         work = _Work(self._frames, self._grid, scan, context)
-        count = _rebuild(work, data, choices, budget, self._ends, self._references)
+        count = _rebuild(work, repair.data, repair.choices, budget, self._ends, self._references)
         pieces, start = [], 0
         for piece in range(count):
-            end, references = int(self._ends[piece]), int(self._references[piece])
-            override = None if references == default.header.pps.reference_count else references
-            header = replace(default.header, first_mb=first + start, reference_override=override)
+            end, used = self._ends.item(piece), self._references.item(piece) or 1
+            listed = used.bit_length()
+            if repair.names_references:
+                _close_ranks(self._grid, scan[start:end], used)
+                _name_references(header, used)
+                listed = used.bit_count()
+            header.first_mb = first + start
+            header.reference_override = None if listed == header.pps.reference_count else listed
             nal = write_slice(header, self._grid, scan[start:end], first + piece)
             pieces.append(CodedSlice(nal, range(first + start, first + end)))
             start = end
         return pieces
+
+
+@functools.lru_cache(maxsize=16)
+def _splicer(columns: int, rows: int, _thread: int) -> Splicer:
+    return Splicer(columns, rows)
+
+
+def shared_splicer(columns: int, rows: int) -> Splicer:
+    return _splicer(columns, rows, threading.get_ident())

@@ -1,14 +1,7 @@
-"""What is stored with a P picture so that it can be repaired.
+"""What goes with a P picture so that it can be repaired, as kernels use it.
 
-`motion` tells the tracker where each 8x8 block of the default stream predicts from. `data` holds an
-entry for each macroblock, which starts at the bit that `offsets` gives:
-
-    ue  exposure        the error to expect if the macroblock is lost
-    ue  default length  bits of the default version
-    for each alternative:
-        ue  length      bits of its macroblock_layer(); 0 ends the list
-        ue  mismatch    how much more error it has than the default
-        macroblock_layer(), as if alone in a P slice with 16 references and quantiser 26
+An alternative is motion, a quantiser, and levels in CAVLC as if the macroblock had no neighbours.
+`packing.py` turns all this into the bytes of a title and back.
 
 Reference index n is always the picture n + 1 back. Errors are squared errors of all three planes,
 per 64 luma samples: four times the mean, for a macroblock whose chroma is right.
@@ -19,42 +12,54 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import smaller
 from amc_codec.jit.types import (
     Bytes,
     ConstBytes,
     Int8,
     Int16,
-    Int32s,
+    Int32,
     Record,
     array_of,
     fixed_array,
 )
 from amc_codec.syntax.bits import (
-    BitReader,
     bits_written,
     finish_writing,
+    has_failed,
+    new_reader,
     new_writer,
     read_ue,
     start_reading,
     start_writing,
+    ue_length,
+    write_ue,
 )
+from amc_codec.syntax.cavlc import read_residual, write_residual
+from amc_codec.syntax.cavlc_tables import PATTERN_CODES, PATTERNS
 from amc_codec.syntax.macroblock import (
-    Grid,
+    DC_16X16,
+    DC_CHROMA,
+    I_16X16,
+    P_8X8,
+    P_8X16,
+    P_16X8,
+    P_16X16,
+    PARTITION_COUNT,
     Macroblock,
-    SliceContext,
-    macroblock_at,
+    is_intra,
     new_macroblock,
     no_neighbours,
+    partition,
+    reset,
+    set_reference,
+    set_vector,
 )
-from amc_codec.syntax.parameter_sets import MAX_REFERENCES
-from amc_codec.syntax.write import write_macroblock
 
-DISTANCES = (1, 2, 3, 5, 8, 16)  # of the reference pictures that alternatives use
 MAX_ERROR = 16383
-MAX_LENGTH = 1 << 16
-ISOLATED = SliceContext(0, False, 26, MAX_REFERENCES, True, 0, 0, 0, 0)
+MAX_LAYERS = 8
+_MACROBLOCK_BITS, _VECTOR_BITS = 8, 10  # what a type with its quantiser, and a vector, tend to cost
 
 
 class Motion(Record):
@@ -63,20 +68,55 @@ class Motion(Record):
     x: Annotated[NDArray[np.int16], fixed_array(Int16, 4)]
     y: Annotated[NDArray[np.int16], fixed_array(Int16, 4)]
     ref: Annotated[NDArray[np.int8], fixed_array(Int8, 4)]
+    kind: Int8  # the coarsest partitioning that holds it, or I_16X16
 
 
-Motions = Annotated[NDArray[Any], array_of(Motion)]
+class Entry(Record):
+    """The default version of a macroblock, and where its alternatives are."""
+
+    motion: Motion
+    exposure: Int16  # the error to expect if it is lost
+    bits: Int16
+    count: Int16
+    first: Int32
+
+
+class Alternative(Record):
+    motion: Motion
+    layer: Int8  # alternatives of one layer were found in the same way, and so resemble each other
+    qp: Int8
+    mismatch: Int16  # how much more error it has than the default version
+    length: Int16  # bits of its levels; 0 if it has none
+    position: Int32
+
+
+Entries = Annotated[NDArray[Any], array_of(Entry)]
+Versions = Annotated[NDArray[Any], array_of(Alternative)]
 
 
 class Alternatives(NamedTuple):
-    motion: Motions
-    offsets: Int32s
-    data: ConstBytes  # with the bit reader's padding
+    entries: Entries  # by address
+    versions: Versions
+    data: ConstBytes  # the levels, with the bit reader's padding
 
 
 @inline
 def error_units(squared_error: int) -> int:
     return smaller((squared_error + 32) >> 6, MAX_ERROR)
+
+
+@inline
+def _alike(motion: Motion, first: int, second: int) -> bool:
+    x, y, ref = motion.x, motion.y, motion.ref
+    return bool(x[first] == x[second] and y[first] == y[second] and ref[first] == ref[second])
+
+
+@helper
+def classify(motion: Motion) -> None:
+    rows = _alike(motion, 0, 1) and _alike(motion, 2, 3)
+    columns = _alike(motion, 0, 2) and _alike(motion, 1, 3)
+    inter = P_16X16 if rows and columns else P_16X8 if rows else P_8X16 if columns else P_8X8
+    motion.kind = I_16X16 if motion.ref[0] < 0 else inter
 
 
 @helper
@@ -85,35 +125,49 @@ def note_motion(motion: Motion, mb: Macroblock) -> None:
         block = 8 * (quarter >> 1) + 2 * (quarter & 1)
         motion.x[quarter], motion.y[quarter] = mb.mv_x[block], mb.mv_y[block]
         motion.ref[quarter] = mb.ref[block]
-
-
-@kernel
-def note_picture_motion(motion: Motions, grid: Grid) -> None:
-    for address in range(len(motion)):
-        note_motion(motion[address], macroblock_at(grid, address))
-
-
-@helper
-def draft(scratch: Bytes, mb: Macroblock) -> int:
-    """Write a macroblock in the stored form, and give its length in bits."""
-    bits = new_writer()
-    start_writing(bits, scratch, 0)
-    write_macroblock(bits, mb, no_neighbours(new_macroblock()), ISOLATED, ISOLATED.qp)
-    length = bits_written(bits)
-    finish_writing(bits)
-    return length
-
-
-@helper
-def open_entry(bits: BitReader, alternatives: Alternatives, address: int) -> tuple[int, int]:
-    """Give a macroblock's exposure and default length; leave `bits` at its first alternative."""
-    data = alternatives.data
-    start_reading(bits, data, alternatives.offsets[address], 8 * len(data))
-    return read_ue(bits, MAX_ERROR), read_ue(bits, MAX_LENGTH)
+    classify(motion)
 
 
 @inline
-def next_alternative(bits: BitReader) -> tuple[int, int]:
-    """Give its length (0 at the end of the list) and mismatch; leave `bits` at its macroblock."""
-    length = read_ue(bits, MAX_LENGTH)
-    return length, read_ue(bits, MAX_ERROR) if length else 0
+def estimated_bits(version: Alternative) -> int:
+    """Its size in a slice, where the neighbours have a say."""
+    motion, bits = version.motion, version.length + _MACROBLOCK_BITS
+    if motion.kind != I_16X16:
+        bits += PARTITION_COUNT[motion.kind] * (_VECTOR_BITS + ue_length(motion.ref[0]))
+    return bits
+
+
+@helper
+def draft(version: Alternative, mb: Macroblock, output: Bytes, at: int) -> None:
+    """Describe `mb`, and write its levels from byte `at`. An intra one must predict by DC."""
+    bits = new_writer()
+    start_writing(bits, output, 8 * at)
+    if mb.pattern or is_intra(mb):
+        write_ue(bits, PATTERN_CODES[0, mb.pattern])
+        write_residual(bits, mb, no_neighbours(new_macroblock()))
+    note_motion(version.motion, mb)
+    version.qp, version.position, version.length = mb.qp, 8 * at, bits_written(bits) - 8 * at
+    finish_writing(bits)
+
+
+@helper
+def install(mb: Macroblock, version: Alternative, data: ConstBytes) -> bool:
+    """The inverse of `draft`. False if the levels are damaged, and so left out."""
+    motion = version.motion
+    reset(mb, motion.kind)
+    mb.qp, mb.luma_mode, mb.chroma_mode = version.qp, DC_16X16, DC_CHROMA
+    mb.bit_count = estimated_bits(version)
+    for quarter in range(0 if is_intra(mb) else 4):
+        set_reference(mb, partition(P_8X8, quarter), motion.ref[quarter])
+        set_vector(mb, partition(P_8X8, quarter), motion.x[quarter], motion.y[quarter])
+    if version.length == 0:
+        return True
+    bits = new_reader()
+    start_reading(bits, data, version.position, version.position + version.length)
+    mb.pattern = PATTERNS[0, read_ue(bits, 47)]
+    if is_intra(mb) and mb.pattern & 15:
+        mb.pattern |= 15
+    read_residual(bits, mb, no_neighbours(new_macroblock()))
+    if has_failed(bits):
+        reset(mb, motion.kind)
+    return not has_failed(bits)

@@ -10,21 +10,31 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.repair.choose import NO_CHOICES, Choice, Choices, choose
+from amc_codec.jit.types import first_records
+from amc_codec.repair.choose import NO_CHOICES, Choice, Choices, choose, follow_choices
 from amc_codec.repair.damage import CLEAN, Damage, mark_lost, mark_lost_in_idr, propagate
 from amc_codec.repair.stored import MAX_ERROR, Alternatives
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 
 # Older maps are overwritten. A report later than that costs a replay from the group's first loss.
-_KEPT_MAPS = 48
+_KEPT_MAPS = 40
 _RUINED = _KEPT_MAPS  # the slot of a map that is wrong everywhere
+# The least error of a lost macroblock: concealment can go wrong even where nothing moves.
+_KNOWN_CONCEALMENT, _UNKNOWN_CONCEALMENT = 24, MAX_ERROR // 8
 
 
 class Tracker:
     def __init__(
-        self, columns: int, rows: int, alternatives: Callable[[int], Alternatives]
+        self,
+        columns: int,
+        rows: int,
+        alternatives: Callable[[int], Alternatives],
+        *,
+        stock: bool = False,
     ) -> None:
-        self._alternatives = alternatives
+        """A `stock` receiver may conceal in any way, and may not count a wholly lost picture."""
+        self._alternatives, self.is_stock = alternatives, stock
+        self._macroblocks = columns * rows
         self._maps = np.zeros((_KEPT_MAPS + 1, 2 * rows, 2 * columns), np.int16)
         self.start_group(0)
 
@@ -38,6 +48,7 @@ class Tracker:
         self._replaced: dict[int, Choices] = {}
         self._made_good: dict[int, NDArray[np.int16]] = {}
         self._damaged: set[int] = set()
+        self.heals = True  # whether the last proposal leaves nothing glaring
         self._proposed = NO_CHOICES
 
     def set_lost(self, picture: int, runs: list[range]) -> None:
@@ -59,13 +70,13 @@ class Tracker:
     def propose(self, picture: int, price: int, *, always: bool = False) -> Choices:
         """The stored alternatives that pay in the next P picture. Follow with `commit`."""
         self._catch_up(picture)
-        self._proposed, damage = NO_CHOICES, self._damage(picture)
+        self._proposed, self.heals, damage = NO_CHOICES, True, self._damage(picture)
         self._current = self._reached = picture + 1
         self._damaged.discard(picture)
-        if damage is not None and propagate(damage, self._alternatives(picture).motion):
-            choices = np.empty(self._maps[0].size // 4, Choice.dtype)
-            count = choose(damage, self._alternatives(picture), price, always, choices)
-            self._proposed = choices[:count].copy()
+        if damage is not None and self._propagate(picture, damage):
+            choices = np.empty(self._macroblocks, Choice.dtype)
+            count, self.heals = choose(damage, self._alternatives(picture), price, always, choices)
+            self._proposed = first_records(choices, count)
             self._damaged.add(picture)
         return self._proposed
 
@@ -104,19 +115,28 @@ class Tracker:
         self._current, self._reached = end, max(end, self._reached)
 
     def _damage(self, picture: int, *, even_if_clean: bool = False) -> Damage | None:
-        earlier = range(picture - 1, picture - 1 - MAX_REFERENCES, -1)
-        is_after_ruin = self._key < self._trusted > earlier[-1]
-        if self._damaged.isdisjoint(earlier) and not (even_if_clean or is_after_ruin):
+        oldest = picture - MAX_REFERENCES
+        is_after_ruin = self._key < self._trusted > oldest
+        if not (self._damaged or even_if_clean or is_after_ruin):
             return None
-        slots = [
-            other % _KEPT_MAPS
-            if other in self._damaged
-            else CLEAN
-            if other >= self._trusted
-            else _RUINED
-            for other in earlier
-        ]
-        return Damage(self._maps, picture % _KEPT_MAPS, np.array(slots, np.int32))
+        slots, is_clean = np.full(MAX_REFERENCES, CLEAN, np.int32), True
+        for other in self._damaged.intersection(range(oldest, picture)):
+            slots[picture - 1 - other], is_clean = other % _KEPT_MAPS, False
+        if is_after_ruin:
+            slots[picture - self._trusted :], is_clean = _RUINED, False
+        if is_clean and not even_if_clean:
+            return None
+        return Damage(self._maps, picture % _KEPT_MAPS, slots)
+
+    def _propagate(self, picture: int, damage: Damage) -> bool:
+        """Follow the default motion, whose slices count their references from the last picture."""
+        if self.is_stock:
+            for back in range(1, MAX_REFERENCES):
+                if sum(map(len, self._lost.get(picture - back, ()))) == self._macroblocks:
+                    damage = damage._replace(references=damage.references.copy())
+                    damage.references[back:], self._maps[_RUINED] = _RUINED, MAX_ERROR
+                    break
+        return propagate(damage, self._alternatives(picture).entries)
 
     def _follow(self, picture: int) -> None:
         """Make the map of a picture that was sent."""
@@ -132,15 +152,15 @@ class Tracker:
                 mark_lost_in_idr(damage, run.start, run.stop)
             self._damaged.add(picture)
             return
-        alternatives = self._alternatives(picture)
-        motion, replaced = alternatives.motion, self._replaced.get(picture, NO_CHOICES)
-        if len(replaced):
-            motion = motion.copy()
-            motion[replaced["address"]] = replaced["motion"]
-        is_damaged = propagate(damage, motion)
+        is_damaged = self._propagate(picture, damage)
+        if picture in self._replaced:
+            follow_choices(damage, self._replaced[picture])
         if picture in self._made_good:
-            is_damaged = np.maximum(errors - self._made_good[picture], 0, out=errors).any()
+            np.maximum(errors - self._made_good[picture], 0, out=errors)
+        if picture in self._replaced:
+            is_damaged = bool(errors.any())
         if is_damaged or lost:
             self._damaged.add(picture)
+        least = _UNKNOWN_CONCEALMENT if self.is_stock else _KNOWN_CONCEALMENT
         for run in lost:
-            mark_lost(damage, alternatives, run.start, run.stop)
+            mark_lost(damage, self._alternatives(picture).entries, run.start, run.stop, least)

@@ -18,26 +18,36 @@ def _checked(name: str, value: int, low: int, high: int) -> int:
 class FieldReader:
     def __init__(self, raw: bytes) -> None:
         self._raw = raw
-        self._length = 8 * len(raw)
-        self.position = 0
+        self._loaded = self._held = self._window = 0  # bytes; bits of the window not yet read
+
+    @property
+    def position(self) -> int:
+        return 8 * self._loaded - self._held
+
+    def _load(self, least: int) -> None:
+        more = self._raw[self._loaded : self._loaded + 16]
+        self._window = self._window << 8 * len(more) | int.from_bytes(more)
+        self._loaded, self._held = self._loaded + len(more), self._held + 8 * len(more)
+        if self._held < least:
+            raise BitstreamError("a header is cut short")
 
     def bits(self, count: int, _value: int = 0) -> int:
-        start, end = self.position, self.position + count
-        if end > self._length:
-            raise BitstreamError("a header is cut short")
-        self.position = end
-        window = int.from_bytes(self._raw[start >> 3 : (end + 7) >> 3])
-        return (window >> (-end & 7)) & ((1 << count) - 1)
+        if count > self._held:
+            self._load(count)
+        self._held -= count
+        value = self._window >> self._held
+        self._window -= value << self._held
+        return value
 
     def flag(self, _value: bool = False) -> bool:
         return self.bits(1) == 1
 
     def ue(self, name: str, high: int = UNLIMITED, _value: int = 0) -> int:
-        start = self.position
-        ahead = self.bits(min(33, self._length - start))
-        zeros = self.position - start - ahead.bit_length()
-        self.position = start + zeros
-        return _checked(name, self.bits(zeros + 1) - 1, 0, high)
+        if 2 * self._window.bit_length() <= self._held + 1:
+            self._load(1)
+        zeros = self._held - self._window.bit_length()
+        value = self.bits(2 * zeros + 1) - 1 if zeros <= 32 else -1
+        return value if 0 <= value <= high else _checked(name, value, 0, high)
 
     def se(self, name: str, limit: int = UNLIMITED, _value: int = 0) -> int:
         code = self.ue(name)

@@ -37,6 +37,7 @@ class Sps:
     rows: int = 0
     crop: tuple[int, ...] = (0, 0, 0, 0)  # luma samples off the left, right, top and bottom
     frame_rate: Fraction | None = None
+    matrix: int = 2  # matrix_coefficients; unspecified
 
     @property
     def macroblocks(self) -> int:
@@ -94,7 +95,7 @@ def _parse_picture_order(fields: FieldReader, sps: Sps) -> None:
         sps.poc_cycle = tuple(fields.se("offset_for_ref_frame") for _ in range(length))
 
 
-def _parse_frame_rate(fields: FieldReader) -> Fraction | None:
+def _parse_usability(fields: FieldReader, sps: Sps) -> None:
     """Read vui_parameters() as far as the timing."""
     if fields.flag() and fields.bits(8) == _EXTENDED_SAMPLE_RATIO:
         fields.bits(32)
@@ -103,14 +104,13 @@ def _parse_frame_rate(fields: FieldReader) -> Fraction | None:
     if fields.flag():  # video signal type
         fields.bits(4)
         if fields.flag():
-            fields.bits(24)
+            sps.matrix = fields.bits(24) & 0xFF
     if fields.flag():
         fields.ue("chroma_sample_loc_type_top_field")
         fields.ue("chroma_sample_loc_type_bottom_field")
-    if not fields.flag():
-        return None
-    tick, scale = fields.bits(32), fields.bits(32)
-    return Fraction(scale, 2 * tick) if tick and scale else None
+    if fields.flag():
+        tick, scale = fields.bits(32), fields.bits(32)
+        sps.frame_rate = Fraction(scale, 2 * tick) if tick and scale else None
 
 
 def parse_sps(nal: bytes) -> Sps:
@@ -139,7 +139,7 @@ def parse_sps(nal: bytes) -> Sps:
     if fields.flag():
         # Decoding does not depend on the VUI, and some encoders cut it short.
         with contextlib.suppress(BitstreamError):
-            sps.frame_rate = _parse_frame_rate(fields)
+            _parse_usability(fields, sps)
     return sps
 
 

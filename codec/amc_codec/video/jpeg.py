@@ -3,16 +3,17 @@
 from fractions import Fraction
 
 import av
-from av.video.reformatter import VideoReformatter
+from av.video.reformatter import Colorspace, VideoReformatter
 
-from amc_codec.video.picture import Picture
+from amc_codec.video.picture import UNSPECIFIED, Picture
 
 _MAX_SIDE = 640
 _QUANTISER = "3"  # fine enough that what is seen is the stream's damage, not the JPEG's
 
 
 class JpegCoder:
-    def __init__(self, size: tuple[int, int]) -> None:
+    def __init__(self, size: tuple[int, int], matrix: int = UNSPECIFIED) -> None:
+        self._matrix = matrix
         scale = min(_MAX_SIDE / max(size), 1)
         self._size = max(round(size[0] * scale), 2), max(round(size[1] * scale), 2)
         self._scaler = VideoReformatter()
@@ -24,5 +25,11 @@ class JpegCoder:
         self._context = context
 
     def code(self, picture: Picture) -> bytes:
-        frame = self._scaler.reformat(picture.to_frame(), *self._size, "yuvj420p", threads=1)
+        frame = self._scaler.reformat(
+            picture.to_frame(self._matrix),
+            *self._size,
+            "yuvj420p",
+            dst_colorspace=Colorspace.ITU601,
+            threads=1,
+        )
         return b"".join(map(bytes, self._context.encode(frame)))

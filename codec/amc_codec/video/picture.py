@@ -1,13 +1,34 @@
 """The uncompressed picture that passes between stages."""
 
-import zlib
+from fractions import Fraction
 from typing import NamedTuple
 
 import av
+import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
 Plane = NDArray[np.uint8]
+
+
+UNSPECIFIED = 2
+
+
+class Colour(NamedTuple):
+    """Tags, by the numbers of H.264 Tables E-3 to E-5. Samples always have limited range."""
+
+    primaries: int = UNSPECIFIED
+    transfer: int = UNSPECIFIED
+    matrix: int = UNSPECIFIED
+
+
+BT709, BT601 = Colour(1, 1, 1), Colour(6, 6, 6)
+
+
+class VideoFormat(NamedTuple):
+    size: tuple[int, int]
+    rate: Fraction
+    colour: Colour = Colour()
 
 
 class Picture(NamedTuple):
@@ -28,10 +49,14 @@ class Picture(NamedTuple):
         return b"".join(plane.tobytes() for plane in self)
 
     def checksum(self) -> int:
-        return zlib.crc32(self.to_bytes())
+        crc = 0
+        for plane in self:
+            crc = google_crc32c.extend(crc, plane.tobytes())
+        return crc
 
-    def to_frame(self) -> av.VideoFrame:
+    def to_frame(self, matrix: int = UNSPECIFIED) -> av.VideoFrame:
         frame = av.VideoFrame(*self.size, "yuv420p")
+        frame.colorspace = matrix
         for target, plane in zip(Picture.of_frame(frame), self, strict=True):
             target[:] = plane
         return frame
@@ -47,3 +72,14 @@ class Picture(NamedTuple):
                 for plane in frame.planes
             )
         )
+
+    @classmethod
+    def of_bytes(cls, data: bytes, size: tuple[int, int]) -> "Picture":
+        """The inverse of `to_bytes`."""
+        (width, height), samples = size, np.frombuffer(data, np.uint8)
+        chroma = samples[width * height :].reshape(2, height // 2, width // 2)
+        return cls(samples[: width * height].reshape(height, width), *chroma)
+
+    def cropped(self, width: int, height: int) -> "Picture":
+        chroma = (plane[: height // 2, : width // 2] for plane in self[1:])
+        return Picture(self.y[:height, :width], *chroma)

@@ -5,107 +5,128 @@ import itertools
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeAlias
 
 import av
 from av.format import Flags
-from av.video.reformatter import VideoReformatter
 
 from amc_codec.errors import VideoError
-from amc_codec.video.picture import Picture
+from amc_codec.video import files
+from amc_codec.video.files import Size
+from amc_codec.video.picture import Picture, VideoFormat
+from amc_codec.video.shaping import Shaper
+from amc_codec.video.timing import Timed, at_constant_rate, choose_rate
 
-_USUAL_RATE = Fraction(25)
-# libavformat would draw text files as pictures.
-_TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
-_VIDEO_SUFFIXES = {
-    ".264", ".3gp", ".avi", ".flv", ".gif", ".h264", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4",
-    ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv", ".y4m",
-}  # fmt: skip
+MAX_PICTURES = 5_000_000  # 23 hours at 60 a second
+_SAMPLED_PACKETS = 240
+_BARE_FORMATS = ("rawvideo", "yuv4mpegpipe")
 
-
-def videos_in(folder: Path) -> list[Path]:
-    files = (path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
-    return sorted(path for path in files if path.suffix.lower() in _VIDEO_SUFFIXES)
+Packet: TypeAlias = "av.Packet[av.VideoStream]"
 
 
 class VideoSource:
-    """`size` scales. `rate` drops or repeats pictures, or times a stream that has no timestamps."""
+    """`size` scales, and `rate` drops or repeats pictures. For raw video, they state facts."""
 
     def __init__(
         self,
         path: Path,
-        size: tuple[int, int] | None = None,
+        size: Size | None = None,
         rate: Fraction | None = None,
         limit: int | None = None,
     ) -> None:
-        self._path, self._limit = path, limit
+        self.path, self.limit = path, limit
+        self.damaged = 0  # pictures so far that could not be decoded cleanly
+        self.is_truncated = files.was_cut(path)
         with contextlib.ExitStack() as cleanup:
-            self._container = cleanup.enter_context(self._open(cleanup))
-            streams = self._container.streams.video
-            if not streams or self._container.format.name in _TEXT_FORMATS:
-                raise VideoError(f"{path}: not a video file (it holds no pictures)")
-            self._stream = streams[0]
-            self._frames = self._decode()
-            self._first = next(self._frames, None)
-            if self._first is None:
-                raise VideoError(f"{path}: not a video file (no picture could be decoded)")
+            self._container = cleanup.enter_context(files.open_media(path, size, rate))
+            self._stream = files.video_stream(path, self._container)
+            self._flags = Flags(self._container.format.flags)
+            self._packets = self._demux()
+            sample = list(itertools.islice(self._packets, self._sample_size()))
+            self._own_rate = self._find_rate(sample)
+            self.rate = rate or self._own_rate
+            self._frames = self._decode(itertools.chain(_emptying(sample), self._packets))
+            first = next(self._frames, None)
+            if first is None:
+                raise files.refusal(path, "no picture could be decoded")
+            self._first = first
+            aspect = self._stream.sample_aspect_ratio
+            self._shaper = Shaper(first.content, aspect, None if files.is_raw(path) else size)
+            self.size = self._shaper.size
+            files.check_size(path, self.size)
+            self._check_length(self.expected_count or 0)
             self._cleanup = cleanup.pop_all()
-        # 4:2:0 needs even sides.
-        self.size = size or (max(self._first.width & ~1, 2), max(self._first.height & ~1, 2))
-        self._timed = Flags.no_timestamps not in Flags(self._container.format.flags)
-        self.rate = rate or self._own_rate()
+        self.format = VideoFormat(self.size, self.rate, self._shaper.colour)
+        self.start = first.time or 0.0  # of the first picture, on the file's own clock
+        self.is_hdr, self.changes = self._shaper.is_hdr, self._shaper.changes(first.content)
 
-    def _open(self, cleanup: contextlib.ExitStack) -> av.container.InputContainer:
-        # Through a file object, a name such as "concat:a|b" or "http://..." is only a name.
-        file = cleanup.enter_context(self._path.open("rb"))
-        try:
-            return av.open(file, "r", options={"protocol_whitelist": "file"})
-        except (av.FFmpegError, OSError) as error:
-            raise VideoError(f"{self._path}: not a video file ({error.strerror})") from error
+    @property
+    def is_timed(self) -> bool:
+        return Flags.no_timestamps not in self._flags
 
-    def _own_rate(self) -> Fraction:
+    def _sample_size(self) -> int:
+        """Uncompressed pictures are large, and their files have an even rate."""
+        context = self._stream.codec_context
+        return 1 if context.name == "rawvideo" else _SAMPLED_PACKETS
+
+    def _find_rate(self, sample: list[Packet]) -> Fraction:
         stream = self._stream
-        declared = stream.guessed_rate if self._timed else stream.codec_context.framerate
-        rate = declared or stream.average_rate or _USUAL_RATE
-        return Fraction(rate.numerator, rate.denominator)
+        declared = stream.guessed_rate if self.is_timed else stream.codec_context.framerate
+        nominal = declared or stream.average_rate or files.USUAL_RATE
+        unit = float(stream.time_base or 0) if self.is_timed else 0
+        times = [unit * packet.pts for packet in sample if packet.pts is not None]
+        return choose_rate(times, Fraction(nominal.numerator, nominal.denominator))
+
+    def _check_length(self, count: int) -> None:
+        if count > MAX_PICTURES:
+            raise VideoError(f"{self.path}: the video is longer than {MAX_PICTURES:,} pictures")
 
     @property
     def expected_count(self) -> int | None:
         """Good enough for a progress bar."""
         duration = self._container.duration
         counts = [round(duration / av.time_base * self.rate)] if duration else []
-        return min(counts + ([self._limit] if self._limit else []), default=None)
+        return min(counts + ([self.limit] if self.limit else []), default=None)
 
-    def _decode(self) -> Iterator[av.VideoFrame]:
+    def _demux(self) -> Iterator[Packet]:
+        end = 0
         try:
-            yield from self._container.decode(self._stream)
-        except av.FFmpegError as error:
-            raise VideoError(f"{self._path}: cannot decode the video ({error.strerror})") from error
+            for packet in self._container.demux(self._stream):
+                if packet.size:
+                    end = (packet.pos or 0) + packet.size
+                    yield packet
+        except av.FFmpegError:
+            self.is_truncated = True
+        if self._container.format.name in _BARE_FORMATS:
+            self.is_truncated |= self.damaged > 0 or end + 1 < (self._container.size or 0)
 
-    def _at_constant_rate(self, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
-        """Each interval shows the last frame that starts before its middle."""
-        held, shown = next(frames), 0
-        start, end = held.time, 0.0
-        for frame in frames:
-            end = end + 1 if frame.pts is None else (frame.time - start) * float(self.rate)
-            while shown + 0.45 < end:  # short of a half, since timestamps are rounded
-                yield held
-                shown += 1
-            held = frame
-        length = held.duration * (held.time_base or 0) or 1 / self._own_rate()
-        for _ in range(shown, max(round(end + float(length * self.rate)), 1)):
-            yield held
+    def _decode(self, packets: Iterator[Packet]) -> Iterator[Timed[av.VideoFrame]]:
+        """Like a player, go on past a picture that is damaged."""
+        unit = float(self._stream.time_base or 0) if self.is_timed else 0
+        for packet in itertools.chain(packets, [None]):
+            try:
+                frames = self._stream.codec_context.decode(packet)
+            except av.FFmpegError:
+                self.damaged += 1
+                continue
+            for frame in frames:
+                self.damaged += frame.is_corrupt
+                time = unit * frame.pts if unit and frame.pts is not None else None
+                yield Timed(time, unit * frame.duration or float(1 / self._own_rate), frame)
 
     def __iter__(self) -> Iterator[Picture]:
-        assert self._first is not None
-        frames: Iterator[av.VideoFrame] = itertools.chain([self._first], self._frames)
-        if self._timed and self._first.pts is not None:
-            frames = self._at_constant_rate(frames)
-        scaler = VideoReformatter()
-        for frame in itertools.islice(frames, self._limit):
-            yield Picture.of_frame(
-                scaler.reformat(frame, *self.size, "yuv420p", interpolation="LANCZOS")
+        shaped = self._shaper.shape(itertools.chain([self._first], self._frames))
+        pictures: Iterator[Picture] = (timed.content for timed in shaped)
+        if self.is_timed:
+            pictures = at_constant_rate(
+                shaped, self.rate, may_restart=Flags.ts_discont in self._flags
             )
+        try:
+            for count, picture in enumerate(itertools.islice(pictures, self.limit), 1):
+                self._check_length(count)
+                yield picture
+        except av.FFmpegError as error:
+            raise VideoError(f"{self.path}: cannot convert the video ({error.strerror})") from error
 
     def close(self) -> None:
         self._cleanup.close()
@@ -115,3 +136,9 @@ class VideoSource:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _emptying(packets: list[Packet]) -> Iterator[Packet]:
+    packets.reverse()
+    while packets:
+        yield packets.pop()

@@ -17,6 +17,7 @@ from amc_lab.experiments.declaration import (
 )
 from amc_lab.experiments.report import write_report
 from amc_lab.experiments.results import MEASURES, Outcome
+from amc_server.title.executors import open_pool
 
 # Given a task and its unit, a block in which to report how many of how many are done.
 Progress = Callable[[str, str], AbstractContextManager[Callable[[int, int], None]]]
@@ -30,6 +31,7 @@ class Conditions:
     traces: Path | None = None  # the folder that trace names are relative to
     seed: int = 1
     jobs: int | None = None
+    scheduler: str | None = None  # Dask's; its workers must see the video and the results' folder
 
 
 def _check(section: Section, names: list[str], outcome: Outcome) -> None:
@@ -86,13 +88,13 @@ def conduct(
     folder.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory(".tmp", "titles-", folder) as scratch,
-        runner.worker_pool(conditions.jobs) as pool,
+        open_pool(conditions.jobs, conditions.scheduler, runner.processes) as (pool, _),
     ):
         encodings, titles = list(dict.fromkeys(cell.encoding for cell in cells)), {}
         with progress("Preparing", "titles") as update:
-            video, frames = conditions.video, conditions.frames
+            video, frames = conditions.video.absolute(), conditions.frames
             for encoding, prepared in runner.prepare_titles(
-                pool, encodings, video, frames, Path(scratch)
+                pool, encodings, video, frames, Path(scratch).absolute()
             ):
                 titles[encoding] = prepared
                 update(len(titles), len(encodings))

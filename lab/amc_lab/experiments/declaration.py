@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, TypeAdapter, ValidationError
 
 from amc_client.options import Viewer
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_lab.simulate import SIMULATED_MODES
 from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_loss_trace, read_rate_trace
@@ -25,7 +25,7 @@ T = TypeVar("T")
 Measure = Literal["psnr_y", "db_lost", "overhead", "kbps", "bad_share"]
 Settings = dict[str, bool | int | float | str]
 
-_FILES = {"reference", "output", "save_stream"}
+_FILES = {"reference", "output", "save_stream", "window"}
 _OWNERS = {
     field.name: owner
     for owner in (Encoding, LinkSettings, Viewer)

@@ -1,9 +1,9 @@
-"""Running cells in a pool of processes. Run n of a cell has the same seed wherever it runs."""
+"""Running cells in a pool. Run n of a cell has the same seed wherever it runs."""
 
-import contextlib
 import functools
 import multiprocessing
 import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
@@ -16,12 +16,13 @@ from numpy.typing import NDArray
 
 from amc_client.options import Viewer
 from amc_client.reference import Reference
-from amc_codec.encode.x264 import Encoding
+from amc_codec.encode.settings import Encoding
 from amc_codec.video.jpeg import JpegCoder
 from amc_codec.video.source import VideoSource
 from amc_lab.experiments.declaration import Cell
 from amc_lab.simulate import Scenario
 from amc_netem.settings import LinkSettings
+from amc_server.title.executors import open_pool
 from amc_server.title.prepare import prepare
 from amc_server.title.reader import Title
 
@@ -44,19 +45,26 @@ class Prepared(NamedTuple):
     clean: NDArray[np.float64]  # each picture's PSNR without loss
 
 
-@functools.lru_cache(maxsize=1)
-def _reference(video: Path, size: tuple[int, int], rate: Fraction) -> Reference:
-    return Reference(video, size, rate, keep=True)
+@functools.lru_cache(maxsize=64)
+def _shelf(_thread: int) -> dict[tuple[Path, tuple[int, int], Fraction], Reference]:
+    """A Dask worker runs tasks in several threads, and a reference can serve only one."""
+    return {}
 
 
-@functools.lru_cache(maxsize=2)
 def _open(path: Path, video: Path) -> tuple[Title, Reference]:
-    title = Title(path)
-    return title, _reference(video, title.sps.size, title.rate)
+    title, shelf = _title(path), _shelf(threading.get_ident())
+    if (key := (video, title.sps.size, title.rate)) not in shelf:
+        shelf.clear()
+        shelf[key] = Reference(*key, keep=True)
+    return title, shelf[key]
+
+
+_title = functools.lru_cache(maxsize=2)(Title)
 
 
 def _prepare(video: Path, frames: int | None, encoding: Encoding, path: Path) -> Prepared:
-    prepare(video, path, encoding, frames=frames)
+    with open_pool(1) as pool:
+        prepare(video, path, encoding, frames=frames, sound=False, pool=pool)
     title, reference = _open(path, video)
     clean = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
     return Prepared(path, video, np.array(clean.psnr_y_by_frame))
@@ -83,22 +91,17 @@ def _run(cell: Cell, prepared: Prepared, numbers: range) -> list[Run]:
 def stills(cell: Cell, prepared: Prepared, pictures: list[int]) -> dict[int, bytes]:
     """JPEGs of some pictures that the first run showed."""
     title, reference = _open(prepared.path, prepared.video)
-    shown, coder = prepared.path.with_suffix(".mkv"), JpegCoder(title.sps.size)
+    shown, coder = prepared.path.with_suffix(".mkv"), JpegCoder(title.sps.size, title.sps.matrix)
     viewer = replace(cell.viewer, output=shown)
     _scenario(cell._replace(viewer=viewer), title).run(0, reference)
     with VideoSource(shown, limit=max(pictures, default=0) + 1) as source:
         return {index: coder.code(one) for index, one in enumerate(source) if index in pictures}
 
 
-@contextlib.contextmanager
-def worker_pool(jobs: int | None) -> Iterator[Executor]:
+def processes(jobs: int) -> Executor:
     """Ctrl-C reaches the parent alone, which then drops the work that has not begun."""
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
 
 
 def prepare_titles(

@@ -49,6 +49,7 @@ class Version(NamedTuple):
     slices: list[CodedSlice]
     replaced: Int32s = np.empty(0, np.int32)  # macroblock addresses
     heals: bool = False  # whether it avoids all damage known so far
+    is_idr: bool = False  # in place of a P picture
 
 
 @dataclass
@@ -58,6 +59,7 @@ class Job:
     run: Callable[[], Any]
     finish: Callable[[Any], Version]
     fall_back: Callable[[], Version]  # if the result does not come in time
+    patience: float | None = None  # seconds to wait for it, where that may exceed a tick
     is_done: bool = False
 
 
@@ -79,6 +81,9 @@ class PicturePolicy:
     def on_checksum(self, sent: SentPicture, checksum: int) -> None:
         """The viewer showed this for a picture whose losses are all known."""
 
+    def on_key_request(self, now: float) -> None:
+        """The viewer cannot go on decoding."""
+
     def close(self) -> None:
         """The session has ended."""
 
@@ -97,6 +102,9 @@ class PacketPolicy:
 
     def on_news(self, sent: SentPicture, now: float) -> None:
         """The ledger's view of this picture's packets has changed."""
+
+    def on_nacks(self, sequences: list[int], now: float) -> None:
+        """As they came: 16 bits each, repeats included."""
 
     def on_shown(self, sent: SentPicture) -> None:
         """The viewer has shown this picture, and all before it."""

@@ -14,9 +14,9 @@ import numpy as np
 from amc_codec.conceal.filler import METHODS
 from amc_codec.jit.types import Bytes
 from amc_codec.repair.lifetime import quantisers, risk
-from amc_codec.repair.live import Replacements, Rules, code_replacements
+from amc_codec.repair.live import Rules, code_replacements
 from amc_codec.repair.mirror import Arrival, Mirror
-from amc_codec.repair.splice import CodedSlice
+from amc_codec.repair.splice import CodedSlice, Repair
 from amc_codec.video.picture import Picture
 from amc_server.policies.base import Job, Stream, Version
 from amc_server.policies.stored import StoredAlternatives
@@ -117,17 +117,17 @@ class MirroredAlternatives(StoredAlternatives):
         if self._job and not self._job.is_done:
             return fall_back()
 
-        def finish(result: Replacements | None) -> Version:
+        def finish(result: Repair | None) -> Version:
             if result is None:
                 return self._start_over(picture, default)
-            version, choices = self.splice(default, result.data, result.choices)
+            version, choices = self.splice(default, result)
             self.stream.tracker.make_good(picture, choices)
             return version
 
         self._job = Job(self._work(self.mirror, picture), finish, fall_back)
         return self._job
 
-    def _work(self, mirror: Mirror, picture: int) -> Callable[[], Replacements | None]:
+    def _work(self, mirror: Mirror, picture: int) -> Callable[[], Repair | None]:
         """The job's part, which gives None if the viewer's checksums prove the mirror wrong."""
         title, ledger = self.stream.title, self.stream.ledger
         mirror.learn(
@@ -145,7 +145,7 @@ class MirroredAlternatives(StoredAlternatives):
         at_risk = risk(meter.fraction_lost, in_doubt, title.left_in_group(picture))
         rules = Rules(rule, self._use_stored, always, self._source is not None, in_doubt, at_risk)
 
-        def run() -> Replacements | None:
+        def run() -> Repair | None:
             mirror.catch_up()
             if any(mirror.checksums.get(checked, crc) != crc for checked, crc in checks.items()):
                 return None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from amc_server.policies.asked import AskedKeyPictures, AskedResends
 from amc_server.policies.base import PacketPolicy, PicturePolicy, Stream
 from amc_server.policies.keyframe import KeyPictures
 from amc_server.policies.mirrored import MirroredAlternatives
@@ -16,6 +17,7 @@ class Mode(NamedTuple):
     pictures: Callable[[Stream], PicturePolicy] = PicturePolicy
     packets: Callable[[Stream], PacketPolicy] = PacketPolicy
     is_mirrored: bool = False
+    is_stock: bool = False  # for a receiver of which nothing may be assumed
 
 
 _both_kinds = partial(MirroredAlternatives, use_stored=True)
@@ -31,9 +33,15 @@ MODES = {
     "keyframe": Mode(KeyPictures),
     "fec": Mode(packets=ParitySender),
 }
+RTSP_MODES = {
+    "amc1": Mode(StoredAlternatives, is_stock=True),
+    "resend": Mode(packets=AskedResends, is_stock=True),
+    "none": Mode(is_stock=True),
+}
+BROWSER_MODE = Mode(AskedKeyPictures, AskedResends, is_stock=True)
 
 
-def find_mode(name: str) -> Mode:
-    if name not in MODES:
-        raise ValueError(f"unknown repair mode {name!r}: choose from {', '.join(MODES)}")
-    return MODES[name]
+def find_mode(name: str, modes: dict[str, Mode] = MODES) -> Mode:
+    if name not in modes:
+        raise ValueError(f"unknown repair mode {name!r}: choose from {', '.join(modes)}")
+    return modes[name]

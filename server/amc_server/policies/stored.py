@@ -1,9 +1,10 @@
 """AMC-1: splice in the stored alternatives that avoid the tracked damage."""
 
-from amc_codec.jit.types import ConstBytes
+import math
+
 from amc_codec.repair.choose import Choices, within_budget
 from amc_codec.repair.lifetime import bit_price
-from amc_codec.repair.splice import CodedSlice
+from amc_codec.repair.splice import CodedSlice, Repair, shared_splicer
 from amc_server.policies.base import Job, PicturePolicy, Version
 from amc_wire.h264 import payload_size
 from amc_wire.rtp import MAX_PAYLOAD
@@ -23,20 +24,23 @@ class StoredAlternatives(PicturePolicy):
         price = bit_price(title.metadata.qp, title.left_in_group(picture))
         wanted = tracker.propose(picture, price, always=self.stream.request.replace == "all")
         if len(wanted) == 0:
-            return Version(default, heals=True)
-        version, choices = self.splice(default, title.alternatives(picture).data, wanted)
+            return Version(default, heals=tracker.heals)
+        repair = Repair(wanted, title.alternatives(picture).data, tracker.is_stock)
+        version, choices = self.splice(default, repair)
         tracker.commit(picture, choices)
-        return version
+        return version if tracker.heals else version._replace(heals=False)
 
-    def splice(
-        self, default: list[CodedSlice], data: ConstBytes, wanted: Choices
-    ) -> tuple[Version, Choices]:
+    def splice(self, default: list[CodedSlice], wanted: Repair) -> tuple[Version, Choices]:
         """As many of `wanted` as the cap on overhead allows, and which those are."""
-        credit = self.stream.meter.credit
+        title, credit, repair = self.stream.title, self.stream.meter.credit, wanted
+        splicer = shared_splicer(title.sps.columns, title.sps.rows)
         bits = 8 * credit
         while True:
-            choices = wanted if bits == float("inf") else within_budget(wanted, bits)
-            slices = self.stream.title.splicer.splice(default, data, choices, MAX_PAYLOAD)
-            if len(choices) == 0 or extra_bytes(slices, default) <= credit:
-                return Version(slices, choices["address"], len(choices) == len(wanted)), choices
+            if credit < math.inf:
+                repair = wanted._replace(choices=within_budget(wanted.choices, bits))
+            choices = repair.choices
+            slices = splicer.splice(default, title.parameter_sets, repair, MAX_PAYLOAD)
+            if credit == math.inf or len(choices) == 0 or extra_bytes(slices, default) <= credit:
+                is_all = len(choices) == len(wanted.choices)
+                return Version(slices, choices["address"], is_all), choices
             bits = 0.7 * min(bits, choices["extra_bits"].sum())

@@ -1,21 +1,41 @@
 """What a viewer is told when its session opens."""
 
 from random import Random, SystemRandom
+from typing import NamedTuple
 
 from amc_server.policies.modes import Mode
 from amc_server.title.reader import Title
 from amc_wire import srtp
-from amc_wire.messages import Description, SessionRequest
+from amc_wire.messages import Description, SessionRequest, SoundDescription
+
+
+class Share(NamedTuple):
+    """Which of a server's workers this is. Its sessions' numbers leave that remainder."""
+
+    worker: int = 0
+    workers: int = 1
 
 
 def describe(
-    title: Title, request: SessionRequest, mode: Mode, *, secure: bool, random: Random | None = None
+    title: Title,
+    request: SessionRequest,
+    mode: Mode,
+    *,
+    secure: bool,
+    share: Share | None = None,
+    random: Random | None = None,
 ) -> Description:
     """Draw a new session's identifiers and keys."""
-    random = random or SystemRandom()
-    (width, height), ssrc = title.sps.size, random.getrandbits(32)
+    random, (worker, workers) = random or SystemRandom(), share or Share()
+    (width, height), ssrc, sound = title.sps.size, random.getrandbits(32), None
+    if request.sound and title.has_sound:
+        sound = SoundDescription(
+            ssrc=ssrc ^ 2,
+            first_sequence=random.getrandbits(15),
+            first_timestamp=random.getrandbits(32),
+        )
     return Description(
-        id=random.randbytes(8).hex(),
+        id=f"{random.randrange(worker, 2**64, workers):016x}",
         title=title.name,
         width=width,
         height=height,
@@ -29,7 +49,8 @@ def describe(
         ssrc=ssrc,
         repair_ssrc=ssrc ^ 1,
         is_mirrored=mode.is_mirrored,
-        viewer_ssrc=random.getrandbits(32),
+        viewer_ssrc=random.randrange(worker, 2**32, workers),
+        sound=sound,
         # SRTP cannot follow a wrap that comes before the first packet to arrive.
         first_sequence=random.getrandbits(15),
         first_timestamp=random.getrandbits(32),

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 from amc_server.policies.base import Job, MemoryShare
 from amc_server.policies.modes import find_mode
-from amc_server.stream.description import describe
+from amc_server.stream.description import Share, describe
+from amc_server.stream.native import NativeSession
 from amc_server.stream.session import Outgoing, Session
 from amc_server.title.format import TitleError
 from amc_server.title.reader import Title
@@ -18,11 +19,11 @@ from amc_wire.rtcp import sender_ssrc
 from amc_wire.rtp import is_rtcp
 from amc_wire.udp import Address
 
-DEFAULT_MAX_SESSIONS = 500
 MAX_FEEDBACK_BYTES = 1400
 MIRROR_BYTES = 2 << 30  # for all sessions together
 TOTALS = (
     "frames_sent",
+    "frames_late",
     "packets_sent",
     "bytes_sent",
     "default_bytes",
@@ -37,19 +38,16 @@ _REMEMBERED = 1000  # ended sessions, whose viewers may still ask for their figu
 log = logging.getLogger(__name__)
 
 
-class HubFullError(Exception):
-    pass
-
-
 class Hub:
-    def __init__(self, *, secure: bool, max_sessions: int, epoch: float) -> None:
+    def __init__(self, *, secure: bool, epoch: float, share: Share | None = None) -> None:
         self.sessions: dict[str, Session] = {}
         self.ended: OrderedDict[str, SessionStats] = OrderedDict()
         self.opened = 0
         self.jobs: list[tuple[Session, Job]] = []  # for the caller to take and run
-        self._secure, self._max_sessions, self._epoch = secure, max_sessions, epoch
+        self.on_end: dict[str, Callable[[], None]] = {}  # by session
+        self._secure, self.epoch, self.share = secure, epoch, share
         self._memory = MemoryShare(MIRROR_BYTES)
-        self._by_ssrc: dict[int, Session] = {}
+        self._by_ssrc: dict[int, NativeSession] = {}
         self._ended_totals = Counter[tuple[str, str]]()
         # An entry is stale unless it is the one that `_wake_at` holds for its session.
         self._alarms: list[tuple[float, int, str]] = []
@@ -60,34 +58,34 @@ class Hub:
     def deadline(self) -> float:
         return self._alarms[0][0] if self._alarms else math.inf
 
-    def open(self, title: Title, request: SessionRequest, now: float) -> Session:
-        if len(self.sessions) >= self._max_sessions:
-            raise HubFullError(f"the server is at its limit of {self._max_sessions} sessions")
-        mode = find_mode(request.repair)
-        description = describe(title, request, mode, secure=self._secure)
-        while description.viewer_ssrc in self._by_ssrc:
-            description = describe(title, request, mode, secure=self._secure)
-        session = Session(title, request, mode, description, now, self._epoch, self._memory)
-        self.sessions[description.id] = self._by_ssrc[description.viewer_ssrc] = session
-        self.opened += 1
-        self._schedule(session)
-        log.info(
-            "session=%s opened: title %r, repair %s", description.id, title.name, request.repair
-        )
+    def open(self, title: Title, request: SessionRequest, now: float) -> NativeSession:
+        mode, description = find_mode(request.repair), None
+        while description is None or description.viewer_ssrc in self._by_ssrc:
+            description = describe(title, request, mode, secure=self._secure, share=self.share)
+        session = NativeSession(title, request, mode, description, now, self.epoch, self._memory)
+        self._by_ssrc[description.viewer_ssrc] = session
+        self.add(session)
         return session
+
+    def add(self, session: Session) -> None:
+        self.sessions[session.description.id] = session
+        self.opened += 1
+        self.schedule(session)
+        facts = session.title.name, session.request.repair, session.protocol
+        log.info("session=%s opened: title %r, repair %s, %s", session.description.id, *facts)
 
     def receive(self, data: bytes, address: Address, now: float) -> None:
         session = self._by_ssrc.get(sender_ssrc(data))
         if session is None or not is_rtcp(data) or len(data) > MAX_FEEDBACK_BYTES:
             return
-        was_connecting = session.state == "connecting"
+        had_started = session.has_started
         session.receive(data, address, now)
-        if was_connecting and session.state != "connecting":
+        if session.has_started and not had_started:
             log.info(
                 "session=%s started: viewer at %s port %s", session.description.id, *address[:2]
             )
             self._keep_in_step(session)
-        self._schedule(session)
+        self.schedule(session)
 
     def poll(self, now: float) -> list[Outgoing]:
         """Run only the session that is most overdue, so that its packets leave at once."""
@@ -118,13 +116,15 @@ class Hub:
             return outgoing + self.end(session, session.end_reason, now)
         if job := session.take_job():
             self.jobs.append((session, job))
-        self._schedule(session)
+        self.schedule(session)
         return outgoing
 
     def end(self, session: Session, reason: str, now: float) -> list[Outgoing]:
         session.end(reason)
         stats = self.ended[session.description.id] = session.stats(now)
-        del self.sessions[stats.id], self._by_ssrc[session.description.viewer_ssrc]
+        del self.sessions[stats.id]
+        if isinstance(session, NativeSession):
+            del self._by_ssrc[session.description.viewer_ssrc]
         self._wake_at.pop(stats.id, None)
         self._ended_totals.update({(name, stats.repair): getattr(stats, name) for name in TOTALS})
         if len(self.ended) > _REMEMBERED:
@@ -132,7 +132,12 @@ class Hub:
         figures = stats.frames_sent, stats.packets_lost, stats.macroblocks_replaced
         summary = "{} pictures, {} packets lost, {} macroblocks replaced".format(*figures)
         log.info("session=%s ended because %s: %s", stats.id, session.end_reason, summary)
+        self.on_end.pop(stats.id, lambda: None)()
         return session.poll(now)
+
+    def total(self, name: str) -> int:
+        ended = sum(count for (other, _), count in self._ended_totals.items() if other == name)
+        return ended + sum(int(getattr(session.meter, name)) for session in self.sessions.values())
 
     def totals(self) -> Counter[tuple[str, str]]:
         """Sums over every session so far, by counter and repair mode."""
@@ -142,18 +147,20 @@ class Hub:
             totals.update({(name, repair): getattr(session.meter, name) for name in TOTALS})
         return totals
 
-    def _schedule(self, session: Session) -> None:
+    def schedule(self, session: Session) -> None:
         session_id, deadline = session.description.id, session.deadline
         if deadline < self._wake_at.get(session_id, math.inf):
             self._wake_at[session_id] = deadline
             heapq.heappush(self._alarms, (deadline, next(self._order), session_id))
 
     def _keep_in_step(self, newcomer: Session) -> None:
+        if not (newcomer.request.monitor and newcomer.request.loop):
+            return
         group = [
             session
             for session in self.sessions.values()
             if session.request.monitor and session.request.loop
-            if session.title is newcomer.title and session.state != "connecting"
+            if session.title is newcomer.title and session.has_started
         ]
-        if newcomer in group and len(group) > 1:
+        if len(group) > 1:
             newcomer.join([session for session in group if session is not newcomer])

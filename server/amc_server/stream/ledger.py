@@ -88,7 +88,12 @@ class Ledger:
         """
         if account is None:
             named = (unwrap(sequence, self._known.stop, 16) for sequence in nacks)
-            missing = self._missing | {sequence for sequence in named if sequence in self._known}
+            missing = self._missing | {
+                sequence
+                for sequence in named
+                if sequence in self._known
+                if self.pictures[self._index_of(sequence)].sent_at <= answerable_until
+            }
         elif account.number > self._account_number:
             missing = self._missing_by(account, answerable_until)
             self._account_number, self._settled = account.number, account.settled

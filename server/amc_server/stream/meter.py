@@ -15,6 +15,7 @@ _SMOOTHING = 1 / 8
 class Meter:
     max_overhead: float | None = None
     frames_sent: int = 0
+    frames_late: int = 0
     packets_sent: int = 0
     bytes_sent: int = 0
     default_bytes: int = 0

@@ -35,7 +35,9 @@ class Sender:
         self._title, self._request, self._description = title, request, description
         self.clock = TickClock(title.rate, description.first_timestamp)
         self.meter = Meter(max_overhead=request.max_overhead)
-        self._tracker = Tracker(title.sps.columns, title.sps.rows, title.alternatives)
+        self._tracker = Tracker(
+            title.sps.columns, title.sps.rows, title.alternatives, stock=mode.is_stock
+        )
         self._ledger = Ledger(description.first_sequence, request.latency)
         stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter, memory)
         self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
@@ -45,6 +47,10 @@ class Sender:
         self._unhealed: set[SentPicture] = set()
         self._recently_lost: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
         self._recently_replaced: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
+
+    @property
+    def next_sequence(self) -> int:
+        return self._ledger.next_sequence
 
     def plan(self, picture: int, now: float) -> Version | Job:
         """For an IDR picture, or the one after the last."""
@@ -66,7 +72,8 @@ class Sender:
         self, version: Version, tick: int, position: Position, due_at: float, now: float
     ) -> tuple[SentPicture, list[RtpPacket]]:
         is_key, first = self._title.is_key(position.picture), self._ledger.next_sequence
-        payloads, slices = [h264.aggregate(self._title.parameter_nals)] if is_key else [], []
+        has_sets = is_key or version.is_idr
+        payloads, slices = [h264.aggregate(self._title.parameter_nals)] if has_sets else [], []
         for coded in version.slices:
             start = first + len(payloads)
             payloads += h264.packetise(coded.nal)
@@ -106,6 +113,9 @@ class Sender:
         self._tell_packet_policy(
             self._ledger.hear(feedback.nacks, feedback.account, answerable_until), now
         )
+        self.packets.on_nacks(feedback.nacks, now)
+        if feedback.wants_key:
+            self.pictures.on_key_request(now)
         if feedback.checksum:
             self._checksum = feedback.checksum
 

@@ -1,37 +1,37 @@
-"""One viewer's session: who it is, when to send, and where in the title it stands.
+"""One viewer's session: when to send, and where in the title it stands.
 
-Datagrams and the time go in; datagrams and the next deadline come out. Time passes in ticks, one a
-frame interval, and each tick sends one picture unless the session is paused. Media goes only to an
-address that has echoed a challenge, which proves that the viewer receives there.
+Feedback and the time go in; datagrams and the next deadline come out. Time passes in ticks, one a
+frame interval, and each tick sends one picture unless the session is paused. A subclass for each
+kind of viewer says when it starts and where its packets go.
 
 Where a picture needs slow work, the session offers it as a job and waits a little for the result.
 """
 
-import hashlib
-import hmac
 import math
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from random import SystemRandom
 from typing import Any, NamedTuple
 
 from amc_server.policies.base import Job, MemoryShare, Version
 from amc_server.policies.modes import Mode
 from amc_server.stream.sender import Sender
+from amc_server.stream.sound import SoundSender
 from amc_server.title.reader import Title
-from amc_wire import srtp
 from amc_wire.messages import Description, SessionRequest, SessionStats
 from amc_wire.rtcp import Control, SenderInfo, ntp_timestamp, short_ntp
-from amc_wire.rtp import PacketError, Position, RtpPacket
+from amc_wire.rtp import Position, RtpPacket
 from amc_wire.udp import Address
 
 SILENCE_LIMIT = 10.0  # seconds without feedback after which a session ends
 FEEDBACK_RATE = 200  # packets a second, and the most at once
 _REPORT_INTERVAL = 0.5
+_LATE = 0.01
 # A large picture leaves in bursts, so that it does not flood the first queue on its way.
 _BURST_PACKETS, _BURST_GAP = 16, 0.001
 
-Outgoing = tuple[bytes, Address]
+Outlet = Callable[[bytes], None]  # a way to a viewer other than the media port
+Outgoing = tuple[bytes, Address | Outlet]
 
 
 class _Turn(NamedTuple):
@@ -43,7 +43,10 @@ class _Turn(NamedTuple):
     give_up_at: float
 
 
-class Session:
+class Session(ABC):
+    protocol: str
+    _silence_limit = SILENCE_LIMIT
+
     def __init__(
         self,
         title: Title,
@@ -59,61 +62,46 @@ class Session:
         self.sender = Sender(title, request, description, mode, memory or MemoryShare())
         self.meter = self.sender.meter
         self.end_reason: str | None = None
-        self._epoch = epoch
-        self._clock = self.sender.clock
-        self._protection = srtp.Protection(description.media_key, description.feedback_key)
-        self._secret = SystemRandom().randbytes(16)
-        self._viewer: Address | None = None
+        self._sound = SoundSender(title, description.sound) if description.sound else None
+        self._epoch, self._clock = epoch, self.sender.clock
         self._heard_at, self._allowance = now, float(FEEDBACK_RATE)
         self._start = self._next_report = self._next_burst = math.inf
         self._tick = self._picture = self._jumps = 0
         self._paused_at: int | None = None
         self._queue: deque[RtpPacket] = deque()
-        self._control: list[Outgoing] = []
+        self._outbox: list[Outgoing] = []
         self._turn: _Turn | None = None
         self._new_job: Job | None = None
 
+    @abstractmethod
+    def _addressed(self, packets: list[RtpPacket]) -> list[Outgoing]:
+        """Media as it goes on the wire."""
+
+    @abstractmethod
+    def _say(self, control: Control) -> None:
+        """Put RTCP for the viewer into the outbox."""
+
+    @property
+    def has_started(self) -> bool:
+        return self._start < math.inf
+
     @property
     def deadline(self) -> float:
-        if self._control:
+        if self._outbox:
             return -math.inf
         if self.end_reason:
             return math.inf
         sending = self._turn.give_up_at if self._turn else self._due_at(self._tick)
         if self._queue:
             sending = self._next_burst
-        timers = self.sender.packets.deadline, self._next_report, self._heard_at + SILENCE_LIMIT
-        return min(sending, *timers)
-
-    def receive(self, data: bytes, address: Address, now: float) -> None:
-        try:
-            feedback = Control.parse(self._protection.unprotect(data))
-        except PacketError:
-            return
-        if self.end_reason or feedback.ssrc != self.description.viewer_ssrc:
-            return
-        earned = (now - self._heard_at) * FEEDBACK_RATE
-        allowance = min(self._allowance + earned, FEEDBACK_RATE) - 1
-        if allowance < 0:
-            return
-        self._heard_at, self._allowance = now, allowance
-        if address != self._viewer and not self._prove(address, feedback.challenge, now):
-            return
-        if feedback.goodbye:
-            self.end("the viewer left")
-            return
-        if report := feedback.reception:
-            self.meter.count_report(report, now)
-            if report.lsr:
-                self._measure_round_trip(report.lsr + report.dlsr, now)
-        self.meter.nack_count += bool(feedback.nacks)
-        self.sender.hear(feedback, now)
+        silent_at = self._heard_at + self._silence_limit
+        return min(sending, self.sender.packets.deadline, self._next_report, silent_at)
 
     def poll(self, now: float) -> list[Outgoing]:
-        if now >= self._heard_at + SILENCE_LIMIT:
+        if now >= self._heard_at + self._silence_limit:
             self.end("the viewer fell silent")
         media: list[Outgoing] = []
-        if self._viewer and not self.end_reason:
+        if self.has_started and not self.end_reason:
             packets = self.sender.poll(now)
             if self._turn and now >= self._turn.give_up_at:
                 self._conclude(self._turn.job, self._turn.job.fall_back, now)
@@ -121,11 +109,11 @@ class Session:
                 self._advance(now)
             if self._queue and now >= self._next_burst:
                 packets += self._burst(now)
-            media = [(self._protection.protect(one.serialise()), self._viewer) for one in packets]
+            media = self._addressed(packets)
             if now >= self._next_report:
-                self._report(self._viewer, now)
-        control, self._control = self._control, []
-        return media + control
+                self._report(now)
+        others, self._outbox = self._outbox, []
+        return media + others
 
     def take_job(self) -> Job | None:
         """After each poll: work to run elsewhere. Answer with `complete` or `refuse`."""
@@ -161,16 +149,21 @@ class Session:
             other.seek(0)
 
     def end(self, reason: str) -> None:
-        if self._viewer and not self.end_reason:
-            self._say(Control(self.description.ssrc, goodbye=True), self._viewer)
+        if self.has_started and not self.end_reason:
+            self._say_goodbye()
         self.end_reason, self._turn = self.end_reason or reason, None
         self.sender.pictures.close()
+
+    @property
+    def position(self) -> float:
+        """Of the next picture, in seconds."""
+        return self._picture * self._clock.interval
 
     @property
     def state(self) -> str:
         if self.end_reason:
             return "ended"
-        if self._viewer is None:
+        if not self.has_started:
             return "connecting"
         if self._picture == self.title.frames:
             return "finished"
@@ -182,11 +175,13 @@ class Session:
             id=self.description.id,
             title=self.title.name,
             repair=self.request.repair,
+            protocol=self.protocol,
             monitor=self.request.monitor,
             state=self.state,
             position=float(self._picture / self.title.rate),
             duration=self.title.duration,
             frames_sent=meter.frames_sent,
+            frames_late=meter.frames_late,
             packets_sent=meter.packets_sent,
             bytes_sent=meter.bytes_sent,
             default_bytes=meter.default_bytes,
@@ -206,8 +201,23 @@ class Session:
             time_to_heal=meter.time_to_heal,
         )
 
-    def _say(self, control: Control, address: Address) -> None:
-        self._control.append((self._protection.protect(control.serialise()), address))
+    def _begin(self, at: float) -> None:
+        self._start = self._next_report = self._next_burst = at
+
+    def _admits_feedback(self, now: float) -> bool:
+        earned = (now - self._heard_at) * FEEDBACK_RATE
+        allowance = min(self._allowance + earned, FEEDBACK_RATE) - 1
+        if allowance >= 0:
+            self._heard_at, self._allowance = now, allowance
+        return allowance >= 0
+
+    def _take_feedback(self, feedback: Control, now: float) -> None:
+        if report := feedback.reception:
+            self.meter.count_report(report, now)
+            if report.lsr:
+                self._measure_round_trip(report.lsr + report.dlsr, now)
+        self.meter.nack_count += bool(feedback.nacks)
+        self.sender.hear(feedback, now)
 
     def _short_time(self, now: float) -> int:
         return short_ntp(ntp_timestamp(self._epoch + now))
@@ -217,42 +227,30 @@ class Session:
         if seconds < SILENCE_LIMIT:
             self.meter.count_round_trip(seconds)
 
-    def _challenge(self, address: Address, stamp: bytes) -> bytes:
-        signed = stamp + repr(address[:2]).encode()
-        return stamp + hmac.digest(self._secret, signed, hashlib.sha256)[:12]
-
-    def _prove(self, address: Address, echo: bytes | None, now: float) -> bool:
-        """Move the session to `address` if `echo` was sent there; otherwise challenge it."""
-        if echo is None or not hmac.compare_digest(echo, self._challenge(address, echo[:4])):
-            challenge = self._challenge(address, self._short_time(now).to_bytes(4))
-            self._say(Control(self.description.ssrc, challenge=challenge), address)
-            return False
-        self._measure_round_trip(int.from_bytes(echo[:4]), now)
-        if self._viewer is None:
-            self._start = self._next_report = self._next_burst = now
-        self._viewer = address
-        return True
-
     def _jump(self, picture: int) -> None:
         self._picture, self._jumps = picture, self._jumps + 1
 
     def _advance(self, now: float) -> None:
         tick, self._tick = self._tick, self._tick + 1
-        if self._paused_at is not None:
-            self._next_report = now  # the viewer must hear of it before it conceals the silence
-            return
-        if self._picture == self.title.frames:
+        if self._paused_at is not None or self._picture == self.title.frames:
+            self._idle(now)
             return
         position = Position(self._jumps % 256, self._picture)
         self._picture += 1
         if self._picture == self.title.frames and self.description.loop:
             self._jump(0)
+        if self._sound:
+            self._outbox += self._addressed(self._sound.packets(position.picture, tick))
         plan = self.sender.plan(position.picture, now)
         if isinstance(plan, Job):
-            patience = min(self._clock.interval, self.request.latency / 2)
+            patience = plan.patience or min(self._clock.interval, self.request.latency / 2)
             self._turn, self._new_job = _Turn(tick, position, plan, now + patience), plan
         else:
             self._send(plan, tick, position, now)
+
+    @abstractmethod
+    def _idle(self, now: float) -> None:
+        """A tick passes without a picture."""
 
     def _conclude(self, job: Job, make_version: Callable[[], Version], now: float) -> None:
         if self._turn and self._turn.job is job:
@@ -260,23 +258,36 @@ class Session:
             self._send(make_version(), turn.tick, turn.position, now)
 
     def _send(self, version: Version, tick: int, position: Position, now: float) -> None:
-        self._sending, packets = self.sender.send(version, tick, position, self._due_at(tick), now)
+        due_at = self._due_at(tick)
+        self._sending, packets = self.sender.send(version, tick, position, due_at, now)
+        self.meter.frames_late += now - due_at > _LATE
         self._queue += packets
 
     def _due_at(self, tick: int) -> float:
         return self._start + tick * self._clock.interval
 
     def _burst(self, now: float) -> list[RtpPacket]:
-        packets = [self._queue.popleft() for _ in range(min(len(self._queue), _BURST_PACKETS))]
-        self._sending.sent_at = now
-        self._next_burst = now + _BURST_GAP if self._queue else now
+        queue, self._sending.sent_at = self._queue, now
+        if len(queue) > _BURST_PACKETS:
+            self._next_burst = now + _BURST_GAP
+            return [queue.popleft() for _ in range(_BURST_PACKETS)]
+        packets = list(queue)
+        queue.clear()
         return packets
 
-    def _report(self, viewer: Address, now: float) -> None:
-        timestamp = self._clock.timestamp((now - self._start) / self._clock.interval)
-        counts = timestamp, self.meter.media_packets, self.meter.media_bytes
-        info = SenderInfo(ntp_timestamp(self._epoch + now), *(count % 2**32 for count in counts))
-        self._say(
-            Control(self.description.ssrc, sender_info=info, paused_at=self._paused_at), viewer
-        )
+    def _report(self, now: float) -> None:
+        ssrc, elapsed = self.description.ssrc, now - self._start
+        ntp, meter = ntp_timestamp(self._epoch + now), self.meter
+        timestamp = self._clock.timestamp(elapsed / self._clock.interval)
+        counts = {ssrc: (timestamp, meter.media_packets, meter.media_bytes)}
+        if self._sound:
+            counts[self._sound.ssrc] = self._sound.counts(elapsed)
+        for stream, figures in counts.items():
+            info = SenderInfo(ntp, *(figure % 2**32 for figure in figures))
+            self._say(Control(stream, sender_info=info, owner=ssrc))
         self._next_report = now + _REPORT_INTERVAL
+
+    def _say_goodbye(self) -> None:
+        ssrc = self.description.ssrc
+        for stream in (ssrc, self._sound.ssrc) if self._sound else (ssrc,):
+            self._say(Control(stream, goodbye=True, owner=ssrc))

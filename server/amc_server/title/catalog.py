@@ -50,5 +50,5 @@ class Catalog:
         if found is None:
             raise LookupError(f"no title is named {name!r}" if name else "there are no titles yet")
         if isinstance(found, str):
-            raise TitleError(Path(name), found)
+            raise TitleError(Path(name + SUFFIX), found)
         return found

@@ -2,24 +2,26 @@
 
     header | for each picture: stream part, repair part | index | metadata | footer
 
-Numbers are little-endian, and every part starts at a multiple of eight bytes.
+Numbers are little-endian. Every byte is either a fixed value or under a checksum.
 """
 
 import struct
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
+import google_crc32c
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 SUFFIX = ".amc"
 MAGIC = b"AMCTITLE"
 VERSION = 1
-ALIGNMENT = 8
 
-HEADER = struct.Struct("<8sI4x")  # magic, version
-FOOTER = struct.Struct("<QQI4x8s")  # offsets of index and metadata, CRC-32 of the two, magic
+HEADER = struct.Struct("<8sI")  # magic, version
+FOOTER = struct.Struct("<QIII8s")  # index offset and CRC, metadata size and CRC, magic
 SLICE = struct.Struct("<II")  # first macroblock, bytes
+SOUND = struct.Struct("<H")  # bytes
 INDEX = np.dtype(
     [
         ("offset", "<u8"),
@@ -28,11 +30,15 @@ INDEX = np.dtype(
         ("repair_size", "<u4"),
         ("repair_crc", "<u4"),
         ("slice_count", "<u4"),
-        ("motion_size", "<u4"),
+        ("alternative_count", "<u4"),
         ("picture_crc", "<u4"),
-        ("reserved", "<u4"),
     ]
 )
+
+
+def crc(data: bytes) -> int:
+    """CRC-32C, which processors compute ten times faster than zlib does its own."""
+    return int(google_crc32c.value(data))
 
 
 class TitleError(ValueError):
@@ -40,7 +46,10 @@ class TitleError(ValueError):
 
     def __init__(self, path: Path, cause: str) -> None:
         super().__init__(f"{path}: {cause}")
-        self.cause = cause
+        self.path, self.cause = path, cause
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TitleError, (self.path, self.cause)
 
 
 class Metadata(BaseModel):
@@ -52,7 +61,11 @@ class Metadata(BaseModel):
     rate_denominator: int = Field(gt=0)
     key_pictures: list[int] = Field(min_length=1)
     qp: int = Field(ge=0, le=51, description="The mean over pictures.")
+    frames: int = Field(gt=0)
+    slices: int
     default_bytes: int
+    alternative_bytes: int
+    sound_bytes: int = Field(description="0 for a silent title.")
     settings: dict[str, bool | int | float | str]
 
     @property

@@ -2,7 +2,6 @@
 
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.video.jpeg import JpegCoder
-from amc_codec.video.picture import Picture
 from amc_server.title.format import TitleError
 from amc_server.title.reader import Title
 
@@ -13,6 +12,4 @@ def poster(title: Title) -> bytes:
     picture = LibavDecoder().decode(title.parameter_nals + nals)
     if picture is None:
         raise TitleError(title.path, "the title cannot be decoded")
-    width, height = title.sps.size
-    chroma = (plane[: height // 2, : width // 2] for plane in picture[1:])
-    return JpegCoder((width, height)).code(Picture(picture.y[:height, :width], *chroma))
+    return JpegCoder(title.sps.size, title.sps.matrix).code(picture.cropped(*title.sps.size))

@@ -1,56 +1,104 @@
-"""From a video to a title. x264 runs here, while other threads code each picture's alternatives.
+"""From a video to a title.
 
-Only a few pictures are in memory at once, however long the video or its groups.
+The video is read here, its groups of pictures are coded in a pool, and the results are written in
+order. Only a few groups are under way at once, however long the video.
 """
 
+import contextlib
 import dataclasses
 import itertools
-import os
+import logging
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
-from amc_codec.encode.x264 import CodedPicture, Encoding, encode
-from amc_codec.repair.alternatives import AlternativeCoder
-from amc_codec.repair.splice import CodedSlice
-from amc_codec.repair.stored import Alternatives
-from amc_codec.syntax.parameter_sets import ParameterSets, parse_sps
-from amc_codec.syntax.slice_header import Slice, parse_slice
+from amc_codec.encode.copying import copied
+from amc_codec.encode.settings import CodedPicture, Encoding
+from amc_codec.errors import BitstreamError, VideoError
+from amc_codec.sound.source import has_sound, opus_packets
+from amc_codec.syntax.nal import NalType, nal_type
+from amc_codec.video.files import is_raw
+from amc_codec.video.picture import Picture
 from amc_codec.video.source import VideoSource
+from amc_server.title import groups
+from amc_server.title.draft import drafting
+from amc_server.title.executors import Pool, open_pool
 from amc_server.title.reader import Title
-from amc_server.title.writer import PackedPicture, TitleWriter, pack_picture
+from amc_server.title.reel import Reel
+from amc_server.title.writer import PackedPicture, TitleWriter
 
 Progress = Callable[[int, int | None], None]  # pictures done, and how many are expected
+Packed = Generator[PackedPicture, None, None]
+Task = tuple[Callable[[], list[PackedPicture]], Reel | None]
 
-_MAX_THREADS = 8  # x264 cannot feed more
+_LARGEST_REEL = 2 << 30  # bytes; longer groups are coded as they are read
 
-
-def _pack(
-    nals: list[bytes], slices: list[Slice], job: Callable[[], Alternatives | None], checksum: int
-) -> PackedPicture:
-    firsts = [coded.header.first_mb for coded in slices]
-    areas = map(range, firsts, [*firsts[1:], slices[0].header.sps.macroblocks])
-    return pack_picture(list(map(CodedSlice, nals, areas)), job(), slices[0].header, checksum)
+log = logging.getLogger(__name__)
 
 
-def _packed(
-    pictures: Iterator[CodedPicture], parameter_nals: list[bytes], encoding: Encoding
-) -> Iterator[PackedPicture]:
-    threads = min(os.cpu_count() or 1, _MAX_THREADS)
-    parameter_sets = ParameterSets(*parameter_nals)
-    coder = AlternativeCoder(parse_sps(parameter_nals[0]), encoding, jobs=threads + 1)
-    pending: deque[Future[PackedPicture]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for picture in pictures:
-            slices = [parse_slice(nal, parameter_sets) for nal in picture.slices]
-            job = coder.add(slices, picture.source)
-            pending.append(pool.submit(_pack, picture.slices, slices, job, coder.checksum))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        for future in pending:
-            yield future.result()
+def _in_groups(pictures: Iterable[Picture], length: int | None) -> Iterator[Iterator[Picture]]:
+    remaining = iter(pictures)
+    for first in remaining:
+        yield itertools.chain([first], itertools.islice(remaining, length and length - 1))
+
+
+def _in_order(tasks: Iterator[Task], pool: Pool) -> Packed:
+    pending: deque[tuple[Future[list[PackedPicture]], Reel | None]] = deque()
+
+    def drop_oldest() -> None:
+        future, reel = pending.popleft()
+        future.cancel()
+        if reel:
+            reel.close()
+
+    try:
+        while True:
+            for work, reel in itertools.islice(tasks, pool.width + 1 - len(pending)):
+                pending.append((pool.executor.submit(work), reel))
+            if not pending:
+                return
+            yield from pending[0][0].result()
+            drop_oldest()
+    finally:
+        while pending:
+            drop_oldest()
+
+
+def _coded(source: VideoSource, encoding: Encoding, pool: Pool, folder: Path) -> Packed:
+    length = None if encoding.intra_refresh else encoding.gop
+    numbered = enumerate(_in_groups(source, length))
+    if length is None or length * source.size[0] * source.size[1] * 1.5 > _LARGEST_REEL:
+        for number, pictures in numbered:
+            yield from groups.coded(pictures, source.format, encoding, number)
+        return
+    reels = ((number, Reel(pictures, source.size, folder)) for number, pictures in numbered)
+    tasks = (
+        (partial(groups.code_group, reel, source.format, encoding, number), reel)
+        for number, reel in reels
+    )
+    yield from _in_order(tasks, pool)
+
+
+def _copy_tasks(source: VideoSource, encoding: Encoding) -> Iterator[Task]:
+    group: list[CodedPicture] = []
+    for picture in copied(source):
+        if group and nal_type(picture.slices[0]) == NalType.IDR_SLICE:
+            yield partial(groups.copy_group, group, encoding), None
+            group = []
+        group.append(picture)
+    yield partial(groups.copy_group, group, encoding), None
+
+
+def check_whole(source: VideoSource) -> None:
+    """Asking for a number of pictures says that the rest does not matter."""
+    if source.is_truncated and source.limit is None:
+        doubt = ", or is not 8-bit 4:2:0 of this size" if is_raw(source.path) else ""
+        raise VideoError(
+            f"{source.path}: the file is truncated{doubt}; --frames N takes what there is of it"
+        )
 
 
 def prepare(
@@ -61,18 +109,39 @@ def prepare(
     size: tuple[int, int] | None = None,
     fps: Fraction | None = None,
     frames: int | None = None,
+    copy: bool = False,
+    sound: bool = True,
+    pool: Pool | None = None,
     progress: Progress = lambda _done, _expected: None,
 ) -> Title:
     """Code `video` with its alternatives, and write the title to `output`."""
     encoding = encoding or Encoding()
-    with VideoSource(video, size, fps, frames) as source, TitleWriter(output) as writer:
-        pictures = encode(source, source.size, source.rate, encoding)
-        first = next(pictures)
-        packed = _packed(itertools.chain([first], pictures), first.parameter_sets, encoding)
-        for done, picture in enumerate(packed, 1):
-            writer.add(picture)
-            progress(done, source.expected_count)
-        given = dataclasses.asdict(encoding).items()
-        settings = {name: value for name, value in given if value is not None}
-        writer.finish(first.parameter_sets, source.rate, settings)
+    settings = {key: one for key, one in dataclasses.asdict(encoding).items() if one is not None}
+    with contextlib.ExitStack() as stack:
+        source = stack.enter_context(VideoSource(video, size, fps, frames))
+        check_whole(source)
+        pool, packets = pool or stack.enter_context(open_pool()), None
+        if sound and has_sound(video):
+            packets = stack.enter_context(contextlib.closing(opus_packets(video, source.start)))
+        writer = TitleWriter(stack.enter_context(drafting(output)), source.rate, packets)
+        if copy:
+            pictures = _in_order(_copy_tasks(source, encoding), pool)
+            kept = settings.keys() & {"alternatives", "alt_qp", "max_size"}
+            settings = {key: settings[key] for key in sorted(kept)} | {"copy": True}
+        else:
+            pictures = _coded(source, encoding, pool, output.parent)
+        try:
+            for picture in stack.enter_context(contextlib.closing(pictures)):
+                writer.add(picture)
+                progress(writer.count, source.expected_count)
+        except BitstreamError as error:
+            raise VideoError(f"{video}: {error}") from error
+        check_whole(source)
+        writer.finish(settings)
+    if source.damaged:
+        log.warning(
+            "%s: damaged or truncated: %d pictures did not decode cleanly", video, source.damaged
+        )
+    if source.is_hdr:
+        log.warning("%s: HDR was tone-mapped to BT.709", video)
     return Title(output)

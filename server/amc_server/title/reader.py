@@ -1,53 +1,70 @@
-"""Reading a title. One memory-mapped `Title` serves all its viewers."""
+"""Reading a title. One `Title` serves all its viewers.
+
+The file stays open, so it can be replaced or deleted meanwhile. It is read, not mapped: a mapped
+file that someone writes over would kill the process.
+"""
 
 import bisect
 import functools
-import mmap
+import itertools
 import os
-import zlib
-from collections.abc import Iterator
+import struct
+import weakref
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from amc_codec.repair.splice import CodedSlice, Splicer
-from amc_codec.repair.stored import Alternatives, Motion
+from amc_codec.errors import CodecError
+from amc_codec.repair.packing import unpack
+from amc_codec.repair.splice import CodedSlice
+from amc_codec.repair.stored import Alternatives
 from amc_codec.syntax.nal import join_annex_b
-from amc_codec.syntax.parameter_sets import ParameterSets, parse_sps
+from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
+from amc_server.title.cache import Cache
 from amc_server.title.format import (
     FOOTER,
     HEADER,
     INDEX,
     MAGIC,
     SLICE,
+    SOUND,
     VERSION,
     Metadata,
     TitleError,
+    crc,
 )
 
-_CACHED_MOTION_BYTES = 16 << 20
+_CACHE = Cache(64 << 20)
+_OBJECT_BYTES = 200  # what Python adds to each piece
+_serials = itertools.count()
+
+
+class StoredPicture(NamedTuple):
+    slices: list[CodedSlice]
+    sound: list[bytes]  # the Opus packets that start in its interval
 
 
 class Title:
     """Each part of the file is checked against its checksum when it is read."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.name = path, path.stem
-        with path.open("rb") as file:
-            self.file_size = os.fstat(file.fileno()).st_size
-            self._check_header(file.read(HEADER.size))
-            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        self._data = memoryview(self._map)
+        self.path, self.name, self._serial = path, path.stem, next(_serials)
+        file = path.open("rb", buffering=0)
+        weakref.finalize(self, file.close)
+        self._descriptor = file.fileno()
+        self.file_size = os.fstat(self._descriptor).st_size
+        self._check_header(file.read(HEADER.size))
         try:
-            self._read_tail()
+            self._read_metadata()
         except ValueError as error:
             raise TitleError(path, "the title is damaged or cut short") from error
-        self.frames, self.rate = len(self._index), self.metadata.rate
+        self.frames, self.rate = self.metadata.frames, self.metadata.rate
         self.duration = float(self.frames / self.rate)
+        self.has_sound = self.metadata.sound_bytes > 0
         self._keys = set(self.metadata.key_pictures)
-        cached = max(_CACHED_MOTION_BYTES // (self.sps.macroblocks * Motion.dtype.itemsize), 16)
-        self.alternatives = functools.lru_cache(min(cached, 4096))(self._read_alternatives)
 
     def _check_header(self, header: bytes) -> None:
         if len(header) < HEADER.size or not header.startswith(MAGIC):
@@ -58,24 +75,39 @@ class Title:
                 self.path, f"the title has format {version}, and this amcstream reads {VERSION}"
             )
 
-    def _read_tail(self) -> None:
-        data, end = self._data, max(self.file_size - FOOTER.size, 0)
-        index_at, metadata_at, crc, magic = FOOTER.unpack(bytes(data[end:]).rjust(FOOTER.size))
-        if magic != MAGIC or zlib.crc32(data[index_at:end]) != crc:
-            raise ValueError("bad footer")
-        self._index = np.frombuffer(data[index_at:metadata_at], INDEX)
-        self.metadata = Metadata.model_validate_json(bytes(data[metadata_at:end]))
-        self.sps = parse_sps(self.metadata.sps)
-        self.parameter_nals = [self.metadata.sps, self.metadata.pps]
+    def _read_metadata(self) -> None:
+        end = max(self.file_size - FOOTER.size, 0)
+        footer = os.pread(self._descriptor, FOOTER.size, end).rjust(FOOTER.size)
+        self._index_at, self._index_crc, size, checksum, magic = FOOTER.unpack(footer)
+        if magic != MAGIC:
+            raise ValueError("no footer")
+        metadata = Metadata.model_validate_json(self._part(end - size, size, checksum, "its end"))
+        self.metadata, self.parameter_nals = metadata, [metadata.sps, metadata.pps]
         self.parameter_sets = ParameterSets(*self.parameter_nals)
+        self.sps, _ = self.parameter_sets.activate(parse_pps(metadata.pps).id)
+        keys = metadata.key_pictures
+        if keys[0] or keys != sorted(set(keys)) or keys[-1] >= metadata.frames:
+            raise ValueError("impossible key pictures")
+        if self._index_at + metadata.frames * INDEX.itemsize != end - size:
+            raise ValueError("the index does not fit")
 
-    def _part(self, picture: int, start: int, size: int, crc: int) -> memoryview:
-        if self._map.size() < self.file_size:  # reading past the end would kill the process
-            raise TitleError(self.path, "the title was cut short while in use")
-        part = self._data[start : start + size]
-        if zlib.crc32(part) != crc:
-            raise TitleError(self.path, f"the title is damaged at picture {picture}")
-        return part
+    def _part(self, start: int, size: int, checksum: int, place: str) -> bytes:
+        if 0 <= start <= self.file_size - size:
+            part = os.pread(self._descriptor, size, start)
+            if len(part) < size:
+                raise TitleError(self.path, "the title was cut short while in use")
+            if crc(part) == checksum:
+                return part
+        raise self._damage(place)
+
+    def _damage(self, place: str) -> TitleError:
+        return TitleError(self.path, f"the title is damaged at {place}")
+
+    @functools.cached_property
+    def _index(self) -> NDArray[np.void]:
+        """Read at first use, so that a folder of titles that nobody watches takes no memory."""
+        size = self.frames * INDEX.itemsize
+        return np.frombuffer(self._part(self._index_at, size, self._index_crc, "its index"), INDEX)
 
     def is_key(self, picture: int) -> bool:
         return picture in self._keys
@@ -98,30 +130,56 @@ class Title:
         return [coded.nal for coded in self.slices(picture)]
 
     def slices(self, picture: int) -> list[CodedSlice]:
-        offset, size, crc, _, _, count, *_ = self._index[picture].item()
-        part, at = self._part(picture, offset, size, crc), count * SLICE.size
+        return self.picture(picture).slices
+
+    def picture(self, picture: int) -> StoredPicture:
+        key = self._serial, picture
+        if (stored := _CACHE.get(key)) is None:
+            offset, size, checksum, _, _, count, *_ = self._index.item(picture)
+            part = self._part(offset, size, checksum, f"picture {picture}")
+            try:
+                stored = self._split(part, count)
+            except (ValueError, struct.error) as error:
+                raise self._damage(f"picture {picture}") from error
+            _CACHE.put(key, stored, size + _OBJECT_BYTES * (count + 3))
+        return stored
+
+    def _split(self, part: bytes, count: int) -> StoredPicture:
+        stored, at = StoredPicture([], []), count * SLICE.size
         table = list(SLICE.iter_unpack(part[:at]))
         ends = [first for first, _ in table[1:]] + [self.sps.macroblocks]
-        slices = []
         for (first, length), end in zip(table, ends, strict=True):
-            slices.append(CodedSlice(bytes(part[at : at + length]), range(first, end)))
+            if first >= end or not 1 < length <= len(part) - at or table[0][0]:
+                raise ValueError("an impossible slice")
+            stored.slices.append(CodedSlice(part[at : at + length], range(first, end)))
             at += length
-        return slices
+        while at < len(part):
+            start = at + SOUND.size
+            at = start + SOUND.unpack_from(part, at)[0]
+            stored.sound.append(part[start:at])
+        return stored
 
-    def _read_alternatives(self, picture: int) -> Alternatives:
-        offset, stream_size, _, size, crc, _, motion_size, *_ = self._index[picture].item()
-        part, count = self._part(picture, offset + stream_size, size, crc), self.sps.macroblocks
-        motion = zlib.decompress(part[4 * count : 4 * count + motion_size])
-        return Alternatives(
-            np.frombuffer(motion, Motion.dtype, count).copy(),
-            np.frombuffer(part, "<i4", count).astype(np.int32),
-            np.frombuffer(part[4 * count + motion_size :], np.uint8),
-        )
+    def alternatives(self, picture: int) -> Alternatives:
+        key = self._serial, ~picture
+        if (stored := _CACHE.get(key)) is None:
+            try:
+                count = self._index["alternative_count"].item(picture)
+                stored = unpack(self._repair_part(picture), self.sps.macroblocks, count)
+            except CodecError as error:
+                raise self._damage(f"picture {picture}") from error
+            _CACHE.put(key, stored, sum(_OBJECT_BYTES + array.nbytes for array in stored))
+        return stored
 
-    @functools.cached_property
-    def splicer(self) -> Splicer:
-        """Shared by the sessions of one thread."""
-        return Splicer(self.parameter_sets, self.sps.columns, self.sps.rows)
+    def _repair_part(self, picture: int) -> bytes:
+        offset, stream_size, _, size, checksum, *_ = self._index.item(picture)
+        return self._part(offset + stream_size, size, checksum, f"picture {picture}")
+
+    def verify(self, progress: Callable[[int, int], None] = lambda _done, _total: None) -> None:
+        """Check every byte of the file."""
+        for picture in range(self.frames):
+            self.picture(picture)
+            self._repair_part(picture)
+            progress(picture + 1, self.frames)
 
     def access_units(self) -> Iterator[bytes]:
         """The default stream in Annex B form, picture by picture."""
@@ -140,11 +198,12 @@ class Title:
             "fps": float(self.rate),
             "duration": self.duration,
             "key_frames": len(self._keys),
-            "slices": int(self._index["slice_count"].sum()),
+            "slices": self.metadata.slices,
             "buffer": self.sps.max_references,
             "default_bytes": self.metadata.default_bytes,
             "bitrate": 8 * self.metadata.default_bytes / self.duration,
-            "alternative_bytes": int(self._index["repair_size"].sum()),
+            "alternative_bytes": self.metadata.alternative_bytes,
+            "sound_bytes": self.metadata.sound_bytes,
             "file_bytes": self.file_size,
             "format_version": VERSION,
             "settings": self.metadata.settings,

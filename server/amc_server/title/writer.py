@@ -1,116 +1,86 @@
-"""Writing a title. Under its own name it is whole or absent, and an old one stays until then."""
+"""Writing a title, picture by picture."""
 
-import os
-import secrets
-import zlib
+from collections.abc import Iterator
 from fractions import Fraction
-from pathlib import Path
-from typing import NamedTuple, Self
+from itertools import islice
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from amc_codec.repair.splice import CodedSlice
-from amc_codec.repair.stored import Alternatives
-from amc_codec.syntax.slice_header import SliceHeader
+from amc_codec.errors import VideoError
+from amc_codec.sound.opus import first_packet
 from amc_server.title.format import (
-    ALIGNMENT,
     FOOTER,
     HEADER,
     INDEX,
     MAGIC,
     SLICE,
+    SOUND,
     VERSION,
     Metadata,
+    crc,
 )
 
 
 class PackedPicture(NamedTuple):
-    stream: bytes
+    parameter_sets: list[bytes]  # with an IDR picture only
+    slices: list[tuple[int, bytes]]  # each with its first macroblock
     repair: bytes
-    slice_count: int
-    motion_size: int
+    alternative_count: int
     checksum: int
-    nal_bytes: int
     qp: int
-    is_key: bool
-
-
-def _aligned(data: bytes) -> bytes:
-    return data + bytes(-len(data) % ALIGNMENT)
-
-
-def pack_picture(
-    slices: list[CodedSlice], alternatives: Alternatives | None, header: SliceHeader, checksum: int
-) -> PackedPicture:
-    table = b"".join(SLICE.pack(coded.macroblocks.start, len(coded.nal)) for coded in slices)
-    nals = b"".join(coded.nal for coded in slices)
-    motion = repair = b""
-    if alternatives is not None:
-        motion = zlib.compress(alternatives.motion.tobytes(), 3)
-        repair = alternatives.offsets.astype("<i4").tobytes() + motion + alternatives.data.tobytes()
-    parts = _aligned(table + nals), _aligned(repair)
-    return PackedPicture(
-        *parts, len(slices), len(motion), checksum, len(nals), header.qp, header.idr
-    )
 
 
 class TitleWriter:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._draft = path.with_name(f".{secrets.token_hex(8)}.partial")
-        try:
-            self._file = self._draft.open("xb")
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(path)) from error
-        self._file.write(HEADER.pack(MAGIC, VERSION))
+    def __init__(self, file: BinaryIO, rate: Fraction, sound: Iterator[bytes] | None) -> None:
+        self._file, self._rate, self._sound = file, rate, sound
+        file.write(HEADER.pack(MAGIC, VERSION))
         self._index = bytearray()
         self._keys: list[int] = []
-        self._count = self._nal_bytes = self._qp_sum = 0
+        self._sets: list[bytes] = []
+        self.count = self._nal_bytes = self._sound_bytes = self._qp_sum = 0
+
+    def _next_sound(self) -> bytes:
+        count = first_packet(self.count + 1, self._rate) - first_packet(self.count, self._rate)
+        return b"".join(SOUND.pack(len(one)) + one for one in islice(self._sound or (), count))
 
     def add(self, picture: PackedPicture) -> None:
-        stream, repair = picture.stream, picture.repair
-        parts = len(stream), zlib.crc32(stream), len(repair), zlib.crc32(repair)
-        entry = (
-            self._file.tell(),
-            *parts,
-            picture.slice_count,
-            picture.motion_size,
-            picture.checksum,
-            0,
-        )
+        if picture.parameter_sets:
+            self._sets = self._sets or picture.parameter_sets
+            if picture.parameter_sets != self._sets:
+                raise VideoError(
+                    "the groups were coded differently: do all workers run one version?"
+                )
+            self._keys.append(self.count)
+        table = b"".join(SLICE.pack(first, len(nal)) for first, nal in picture.slices)
+        nals, sound = b"".join(nal for _, nal in picture.slices), self._next_sound()
+        stream, repair = table + nals + sound, picture.repair
+        parts = self._file.tell(), len(stream), crc(stream), len(repair), crc(repair)
+        entry = *parts, len(picture.slices), picture.alternative_count, picture.checksum
         self._index += np.array(entry, INDEX).tobytes()
-        self._file.write(stream)
-        self._file.write(repair)
-        if picture.is_key:
-            self._keys.append(self._count)
-        self._count += 1
-        self._nal_bytes += picture.nal_bytes
+        self._file.write(stream + repair)
+        self.count += 1
+        self._nal_bytes += len(nals)
+        self._sound_bytes += len(sound)
         self._qp_sum += picture.qp
 
-    def finish(
-        self, parameter_nals: list[bytes], rate: Fraction, settings: dict[str, float | str]
-    ) -> None:
-        sps, pps = parameter_nals
+    def finish(self, settings: dict[str, bool | int | float | str]) -> None:
+        (sps, pps), index = self._sets, bytes(self._index)
+        entries = np.frombuffer(index, INDEX)
         metadata = Metadata(
             sps=sps,
             pps=pps,
-            rate_numerator=rate.numerator,
-            rate_denominator=rate.denominator,
+            rate_numerator=self._rate.numerator,
+            rate_denominator=self._rate.denominator,
             key_pictures=self._keys,
-            qp=round(self._qp_sum / self._count),
+            qp=round(self._qp_sum / self.count),
+            frames=self.count,
+            slices=int(entries["slice_count"].sum()),
             default_bytes=self._nal_bytes + len(self._keys) * len(sps + pps),
+            alternative_bytes=int(entries["repair_size"].sum()),
+            sound_bytes=self._sound_bytes,
             settings=settings,
         )
-        start, tail = self._file.tell(), self._index + metadata.model_dump_json().encode()
-        self._file.write(tail)
-        self._file.write(FOOTER.pack(start, start + len(self._index), zlib.crc32(tail), MAGIC))
-        self._file.flush()
-        os.fsync(self._file.fileno())
-        self._draft.replace(self._path)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._draft.unlink(missing_ok=True)
-        self._file.close()
+        text = metadata.model_dump_json().encode()
+        footer = FOOTER.pack(self._file.tell(), crc(index), len(text), crc(text), MAGIC)
+        self._file.write(index + text + footer)

@@ -2,18 +2,20 @@
 
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import parse_qs
+from urllib.parse import parse_qs, quote
 
 from fastapi import APIRouter, FastAPI, Query, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, StreamingResponse
 from fastapi.staticfiles import StaticFiles
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 
 from amc_server.web.link import link_routes
 from amc_server.web.live import Monitor
-from amc_server.web.metrics import metrics_registry
+from amc_server.web.metrics import metrics_text
 from amc_server.web.sessions import MAX_PREVIEW, session_routes, watching_routes
 from amc_server.web.titles import title_routes
+from amc_server.web.whep import MAX_OFFER, whep_routes
+from amc_server.webrtc import Browsers
 from amc_wire.access import SIGN_IN, Access, Guard
 from amc_wire.web import new_app
 
@@ -28,10 +30,10 @@ def _page_routes(access: Access, sign_in_page: str) -> APIRouter:
     async def dashboard() -> Response:
         return FileResponse(_STATIC / "index.html", headers={"Cache-Control": "no-cache"})
 
-    @routes.get("/titles/{_name:path}")
-    async def title_page(_name: str) -> Response:
+    @routes.get("/titles/{name:path}")
+    async def title_page(name: str) -> Response:
         """The address that `amc play` takes, opened in a browser."""
-        return RedirectResponse("/")
+        return RedirectResponse(f"/#/watch/{quote(name, safe='')}")
 
     @routes.get(SIGN_IN)
     async def sign_in_form() -> Response:
@@ -50,23 +52,23 @@ def _page_routes(access: Access, sign_in_page: str) -> APIRouter:
     return routes
 
 
-def server_app(monitor: Monitor, access: Access) -> FastAPI:
+def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
     app = new_app("amcstream")
     sign_in_page = (_STATIC / "login.html").read_text("utf-8")
-    larger = "/preview", MAX_PREVIEW
+    larger = {"preview": MAX_PREVIEW, "whep": MAX_OFFER}
     app.add_middleware(Guard, access=access, sign_in_page=sign_in_page, larger_bodies=larger)
-    app.include_router(title_routes(monitor.catalog))
+    app.include_router(title_routes(monitor.fleet.local.catalog))
+    app.include_router(whep_routes(monitor.fleet.local.catalog, browsers))
     app.include_router(session_routes(monitor))
     app.include_router(watching_routes(monitor))
     app.include_router(link_routes(monitor.link))
     app.include_router(_page_routes(access, sign_in_page))
     app.mount("/static", StaticFiles(directory=_STATIC))
-    registry = metrics_registry(monitor.media.hub, monitor.catalog)
 
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         """In Prometheus's text format."""
-        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+        return Response(await metrics_text(monitor.fleet), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/api/events", response_class=StreamingResponse)
     async def events(

@@ -1,18 +1,18 @@
-"""Prometheus metrics, read from the hub when they are asked for."""
+"""Prometheus metrics, gathered from the workers when they are asked for."""
 
-from collections import Counter
 from collections.abc import Iterator
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from amc_server.policies.modes import MODES
-from amc_server.stream.hub import Hub
-from amc_server.title.catalog import Catalog
+from amc_server.workers.fleet import Fleet
+from amc_server.workers.station import Station, Status, Totals
 
 _COUNTERS = {
     "frames_sent": ("amc_frames_sent", "Pictures sent."),
+    "frames_late": ("amc_frames_late", "Pictures that left over 10 ms after their time."),
     "packets_sent": ("amc_packets_sent", "Media packets sent."),
     "bytes_sent": ("amc_sent_bytes", "RTP payload sent."),
     "default_bytes": ("amc_default_bytes", "The payload that default streams would have taken."),
@@ -24,31 +24,33 @@ _COUNTERS = {
 }
 
 
-class _HubCollector(Collector):
-    def __init__(self, hub: Hub, catalog: Catalog) -> None:
-        self._hub, self._catalog = hub, catalog
+class _Snapshot(Collector):
+    def __init__(self, titles: int, totals: list[Totals], statuses: dict[int, Status]) -> None:
+        self._titles, self._totals, self._statuses = titles, totals, statuses
 
     def collect(self) -> Iterator[Metric]:
-        hub = self._hub
-        yield GaugeMetricFamily(
-            "amc_titles", "Title files in the folder.", len(self._catalog.scan())
-        )
-        yield CounterMetricFamily("amc_sessions_opened", "Sessions opened.", hub.opened)
-        live = Counter(session.request.repair for session in hub.sessions.values())
+        totals = self._totals
+        yield GaugeMetricFamily("amc_titles", "Title files in the folder.", self._titles)
+        opened = sum(one.opened for one in totals)
+        yield CounterMetricFamily("amc_sessions_opened", "Sessions opened.", opened)
+        load = GaugeMetricFamily("amc_worker_load", "Share of a core in use.", labels=["worker"])
+        for worker, status in self._statuses.items():
+            load.add_metric([str(worker)], status.load)
+        yield load
         sessions = GaugeMetricFamily("amc_sessions", "Sessions now open.", labels=["repair"])
         for repair in MODES:
-            sessions.add_metric([repair], live[repair])
+            sessions.add_metric([repair], sum(one.open_by_repair[repair] for one in totals))
         yield sessions
-        totals = hub.totals()
         for counter, (name, meaning) in _COUNTERS.items():
             family = CounterMetricFamily(name, meaning, labels=["repair"])
             for repair in MODES:
-                family.add_metric([repair], totals[counter, repair])
+                family.add_metric([repair], sum(one.counters[counter, repair] for one in totals))
             yield family
 
 
-def metrics_registry(hub: Hub, catalog: Catalog) -> CollectorRegistry:
+async def metrics_text(fleet: Fleet) -> bytes:
+    totals, statuses = await fleet.ask_all(Station.totals), await fleet.ask_all(Station.status)
     registry = CollectorRegistry()
-    registry.register(_HubCollector(hub, catalog))
+    registry.register(_Snapshot(len(fleet.local.catalog.scan()), [*totals.values()], statuses))
     ProcessCollector(registry=registry)
-    return registry
+    return generate_latest(registry)

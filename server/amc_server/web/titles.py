@@ -9,6 +9,7 @@ from amc_server.title.catalog import Catalog
 from amc_server.title.format import TitleError
 from amc_server.title.poster import poster
 from amc_server.title.reader import Title
+from amc_server.web.errors import refusals
 from amc_wire.messages import Message
 
 
@@ -37,12 +38,8 @@ def list_titles(catalog: Catalog) -> list[TitleInfo]:
 
 
 def find_title(catalog: Catalog, name: str) -> Title:
-    try:
+    with refusals():
         return catalog.find(name)
-    except LookupError as error:
-        raise HTTPException(404, str(error)) from error
-    except TitleError as error:
-        raise HTTPException(409, str(error)) from error
 
 
 def title_routes(catalog: Catalog) -> APIRouter:

@@ -15,6 +15,7 @@ export function clock(seconds) {
 }
 
 export const repairName = (mode) => ({ none: "No repair", amc1: "AMC-1", amc2: "AMC-2", amc: "AMC", auto: "Auto", resend: "Resend", replay: "Replay", keyframe: "Key picture", fec: "Parity" })[mode] ?? mode;
+export const protocolName = (name) => ({ native: "amc play", rtsp: "RTSP", webrtc: "WebRTC" })[name] ?? name;
 export const repairColour = (mode) => (mode === "none" ? "plain" : "healed");
 export const stateName = (state) => state[0].toUpperCase() + state.slice(1);
 export const stateTone = (state) => ({ playing: "good", paused: "warn" })[state];

@@ -4,6 +4,7 @@ import { setBadge } from "./dom.js";
 import { overviewPage } from "./overview.js";
 import { LiveUpdates } from "./server.js";
 import { sessionPage } from "./session.js";
+import { watchPage } from "./watch.js";
 
 const main = document.getElementById("page");
 let page;
@@ -23,11 +24,17 @@ function refresh() {
   updates.watch(page.watched());
 }
 
+function pageFor(hash, leaving) {
+  const id = hash.match(/^#\/sessions\/(\w+)$/)?.[1];
+  const name = hash.startsWith("#/watch/") && new URLSearchParams(`name=${hash.slice(8)}`).get("name");
+  if (id) return sessionPage(id, leaving);
+  return name ? watchPage(name, leaving) : overviewPage(leaving);
+}
+
 function route() {
   page?.leaving.abort();
   const leaving = new AbortController();
-  const id = location.hash.match(/^#\/sessions\/(\w+)$/)?.[1];
-  page = { ...(id ? sessionPage(id, leaving.signal) : overviewPage(leaving.signal)), leaving };
+  page = { ...pageFor(location.hash, leaving.signal), leaving };
   scrollTo(0, 0);
   refresh();
 }

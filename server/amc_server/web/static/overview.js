@@ -2,15 +2,15 @@
 
 import { comparison } from "./compare.js";
 import { element, emptyState, keyedList, setBadge, setText, toast } from "./dom.js";
-import { FIGURES, bitrate, clock, playCommand, repairName, stateName, stateTone } from "./format.js";
+import { FIGURES, bitrate, clock, playCommand, protocolName, repairName, stateName, stateTone } from "./format.js";
 
-function sessionRow({ id, title, repair }) {
+function sessionRow({ id, title, repair, protocol }) {
   const href = `#/sessions/${id}`;
   const state = element("span.badge");
   const cell = (label, ...content) => element("td", { dataset: { label } }, ...content);
   const cells = FIGURES.map(([label]) => cell(label));
   const node = element("tr", { onclick: () => location.assign(href), dataset: { repair } },
-    element("td", element("a", { href }, title, element("small", id))),
+    element("td", element("a", { href }, title, element("small", `${protocolName(protocol)} · ${id}`))),
     cell("Repair", repairName(repair)), cell("State", state), ...cells);
 
   function update(session) {
@@ -56,7 +56,9 @@ function titleCard({ name, error, width, height, fps, duration, fileBytes, bitra
   const poster = element("img", { alt: "", loading: "lazy", src: `/api/titles/${encodeURIComponent(name)}/poster?${fileBytes}` });
   poster.onerror = () => poster.replaceWith(element("p", "No poster"));
   const facts = `${width}×${height} · ${+fps.toFixed(2)} fps · ${clock(duration)} · ${bitrate(rate)}`;
-  return { node: card(poster, element("p.quiet", facts), element("button", { onclick: () => copyCommand(name) }, "Copy play command")) };
+  const play = element("button.primary", { onclick: () => location.assign(`#/watch/${encodeURIComponent(name)}`) }, "Play");
+  const copy = element("button", { onclick: () => copyCommand(name) }, "Copy command");
+  return { node: card(poster, element("p.quiet", facts), element(".row", play, copy)) };
 }
 
 function titlesSection() {

@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { element, emptyState, setBadge, setText } from "./dom.js";
-import { FIGURES, clock, count, repairColour, repairName, stateName, stateTone } from "./format.js";
+import { FIGURES, clock, count, protocolName, repairColour, repairName, stateName, stateTone } from "./format.js";
 import { mapLegend, screen } from "./screen.js";
 import { act, request } from "./server.js";
 
@@ -37,7 +37,7 @@ function chartsSection(path, leaving) {
   return { node: element(".charts", ...cards), update };
 }
 
-function controls(path) {
+export function controls(path) {
   let isPaused = false;
   const pause = element("button", { onclick: () => act("POST", `${path}/${isPaused ? "resume" : "pause"}`) });
   const end = element("button.danger", { onclick: () => act("DELETE", path) }, "End session");
@@ -58,14 +58,14 @@ function controls(path) {
 
 export function sessionPage(id, leaving) {
   const path = `/api/sessions/${id}`;
-  const [name, repair, state] = [element("h1"), element("span.badge"), element("span.badge")];
+  const [name, repair, protocol, state] = [element("h1"), element("span.badge"), element("span.badge"), element("span.badge")];
   const figures = [...FIGURES, ["Packets sent", "packetsSent", count, "Media packets"]];
   const values = figures.map(([, figure]) => element("dd", { dataset: { figure } }));
   const tiles = figures.map(([label, , , title], index) => element("div", { title }, element("dt", label), values[index]));
   const [view, buttons, charts] = [screen("No macroblocks to show"), controls(path), chartsSection(path, leaving)];
   const mapCard = element(".card", view.node, element(".padded", element(".heading", element("h3", "Macroblocks"), mapLegend())));
   const content = element("section", { hidden: true },
-    element(".heading", element(".row", name, repair, state), element("code", id)),
+    element(".heading", element(".row", name, repair, protocol, state), element("code", id)),
     element(".wide-and-narrow", mapCard, element(".card.padded.spread", element("dl.tiles", ...tiles), ...buttons.nodes)),
     charts.node);
   const unknown = emptyState("There is no such session", element("p.quiet", "It ended long ago, or the server was restarted."));
@@ -77,6 +77,7 @@ export function sessionPage(id, leaving) {
     document.title = `${session.title} · amcstream`;
     setText(name, session.title);
     setBadge(repair, repairName(session.repair), repairColour(session.repair) === "healed" ? "good" : "warn");
+    setBadge(protocol, protocolName(session.protocol));
     setBadge(state, stateName(session.state), stateTone(session.state));
     figures.forEach(([, figure, wording], index) => setText(values[index], wording(session[figure])));
     buttons.update(session);

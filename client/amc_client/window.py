@@ -1,0 +1,101 @@
+"""A window with sound, through SDL."""
+
+import logging
+import os
+import threading
+from typing import Any
+
+from av.video.reformatter import VideoReformatter
+
+from amc_codec.sound.opus import SAMPLE_RATE, Samples
+from amc_codec.video.picture import Picture
+
+_BYTES_A_SECOND = 4 * SAMPLE_RATE
+_CHUNK = 512  # samples that the device takes at once
+_CUSHION, _LONGEST_LAG = 0.02, 0.08  # seconds
+
+log = logging.getLogger(__name__)
+
+
+def load_pygame() -> Any:
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")
+    try:
+        import pygame
+        import pygame._sdl2
+    except ImportError as error:
+        raise OSError("--window needs pygame: install amcstream with the extra `window`") from error
+    return pygame
+
+
+class _Loudspeaker:
+    """The pictures set the pace. Sound that falls behind them is dropped."""
+
+    def __init__(self, sdl: Any) -> None:
+        self._waiting, self._lock = bytearray(), threading.Lock()
+        sdl.init_subsystem(sdl.INIT_AUDIO)
+        self._device = sdl.AudioDevice(
+            None, False, SAMPLE_RATE, sdl.AUDIO_S16, 2, _CHUNK, 0, self._fill
+        )
+        self._device.pause(0)
+
+    def _fill(self, _device: object, buffer: memoryview) -> None:
+        with self._lock:
+            buffer[:] = self._waiting[: len(buffer)].ljust(len(buffer), b"\0")
+            del self._waiting[: len(buffer)]
+
+    def play(self, samples: Samples) -> None:
+        with self._lock:
+            if not 0 < len(self._waiting) < _LONGEST_LAG * _BYTES_A_SECOND:
+                self._waiting[:] = bytes(4 * round(_CUSHION * SAMPLE_RATE))
+            self._waiting += samples.tobytes()
+
+    def close(self) -> None:
+        self._device.close()
+
+
+class Window:
+    """Opens with the first picture, in the thread that shows it."""
+
+    def __init__(self, caption: str, matrix: int) -> None:
+        self._pygame, self._caption, self._matrix = load_pygame(), caption, matrix
+        self._scaler = VideoReformatter()
+        self._surface: Any = None
+        self._loudspeaker: _Loudspeaker | None = None
+
+    def _open(self, size: tuple[int, int], *, with_sound: bool) -> None:
+        pygame = self._pygame
+        try:
+            pygame.display.init()
+            if pygame.display.get_driver() == "offscreen" and "SDL_VIDEODRIVER" not in os.environ:
+                raise pygame.error("there is no display")
+            self._surface = pygame.display.set_mode(size, pygame.SCALED | pygame.RESIZABLE)
+        except pygame.error as error:
+            raise OSError(f"cannot open a window: {error}") from error
+        pygame.display.set_caption(self._caption)
+        try:
+            self._loudspeaker = _Loudspeaker(pygame._sdl2) if with_sound else None
+        except RuntimeError as error:
+            log.warning("playing without sound: %s", error)
+
+    def show(self, picture: Picture, samples: Samples | None) -> None:
+        pygame = self._pygame
+        if self._surface is None:
+            self._open(picture.size, with_sound=samples is not None)
+        for event in pygame.event.get():
+            key = event.key if event.type == pygame.KEYDOWN else None
+            if event.type == pygame.QUIT or key in (pygame.K_ESCAPE, pygame.K_q):
+                raise BrokenPipeError("the window was closed")
+            if key == pygame.K_f:
+                pygame.display.toggle_fullscreen()
+        if self._loudspeaker and samples is not None:
+            self._loudspeaker.play(samples)
+        frame = self._scaler.reformat(picture.to_frame(self._matrix), format="rgb24", threads=1)
+        pixels = frame.to_ndarray().tobytes()
+        self._surface.blit(pygame.image.frombuffer(pixels, picture.size, "RGB"), (0, 0))
+        pygame.display.flip()
+
+    def close(self) -> None:
+        if self._loudspeaker:
+            self._loudspeaker.close()
+        self._pygame.quit()

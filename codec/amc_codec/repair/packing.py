@@ -1,0 +1,194 @@
+"""A picture's alternatives as bytes, and back. docs/title-format.md gives the syntax.
+
+Most macroblocks of most videos take a bit or two, so whatever describes them must be as small.
+Each field is coded as its difference from the same field of the last macroblock or, for an
+alternative, of the last one in its layer.
+"""
+
+import numpy as np
+
+from amc_codec.errors import BitstreamError
+from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.scalar import bit_length, clip, on_stack
+from amc_codec.jit.types import Bytes
+from amc_codec.repair.stored import (
+    MAX_ERROR,
+    MAX_LAYERS,
+    Alternative,
+    Alternatives,
+    Entry,
+    Motion,
+    Versions,
+    classify,
+)
+from amc_codec.syntax.bits import (
+    BitReader,
+    BitWriter,
+    copy_bits,
+    fail,
+    finish_writing,
+    has_failed,
+    new_reader,
+    new_writer,
+    padded,
+    read_bits,
+    read_se,
+    read_ue,
+    se_code,
+    skip,
+    start_reading,
+    start_writing,
+    write_bits,
+    write_ue,
+)
+from amc_codec.syntax.macroblock import I_16X16, P_16X16
+from amc_codec.syntax.parameter_sets import MAX_REFERENCES
+
+_SAME, _WHOLE, _QUARTERS, _INTRA = range(4)
+_MAX_BITS = (1 << 15) - 1
+_LENGTH_SHIFT = 5  # low bits of a length, which are as good as random
+_MOST_HEADER_BYTES = 64
+
+# Errors are estimates, so two steps to each doubling are precision enough.
+_ERRORS = np.array([0, *(round(4 * 2 ** (step / 2)) for step in range(24)), MAX_ERROR], np.int16)
+_STEPS = np.searchsorted(np.sqrt(_ERRORS[1:] * (_ERRORS[:-1] + 1.0)), range(MAX_ERROR + 1))
+_STEPS = _STEPS.astype(np.int8)
+_TOP_STEP = len(_ERRORS) - 1
+
+_new_entry = on_stack(Entry)
+
+
+@inline
+def _set_quarter(motion: Motion, quarter: int, ref: int, x: int, y: int) -> None:
+    motion.ref[quarter], motion.x[quarter], motion.y[quarter] = ref, x, y
+
+
+@helper
+def _write_motion(bits: BitWriter, motion: Motion, last: Motion) -> None:
+    ref, x, y = last.ref[1], last.x[1], last.y[1]
+    shape = _INTRA if motion.kind == I_16X16 else _WHOLE if motion.kind == P_16X16 else _QUARTERS
+    if shape != _QUARTERS and motion.ref[0] == ref and motion.x[0] == x and motion.y[0] == y:
+        shape = _SAME
+    write_ue(bits, shape)
+    for quarter in range(4 if shape == _QUARTERS else 1 if shape == _WHOLE else 0):
+        write_ue(bits, se_code(motion.ref[quarter] - ref))
+        write_ue(bits, se_code(motion.x[quarter] - x))
+        write_ue(bits, se_code(motion.y[quarter] - y))
+        ref, x, y = motion.ref[quarter], motion.x[quarter], motion.y[quarter]
+
+
+@helper
+def _read_motion(bits: BitReader, motion: Motion, last: Motion) -> None:
+    shape = read_ue(bits, _INTRA)
+    ref, x, y = (-1, 0, 0) if shape == _INTRA else (last.ref[1] + 0, last.x[1] + 0, last.y[1] + 0)
+    for quarter in range(4):
+        if shape == _QUARTERS or (shape == _WHOLE and quarter == 0):
+            ref = clip(ref + read_se(bits, MAX_REFERENCES), 0, MAX_REFERENCES - 1)
+            x += read_se(bits, 1 << 16)
+            y += read_se(bits, 1 << 16)
+        _set_quarter(motion, quarter, ref, x, y)
+    if shape == _QUARTERS:
+        classify(motion)
+    else:
+        motion.kind = I_16X16 if ref < 0 else P_16X16
+
+
+@inline
+def _write_error(bits: BitWriter, error: int, last: int) -> None:
+    write_ue(bits, se_code(_STEPS[error] - _STEPS[last]))
+
+
+@inline
+def _read_error(bits: BitReader, last: int) -> int:
+    error: int = _ERRORS[clip(_STEPS[last] + read_se(bits, _TOP_STEP), 0, _TOP_STEP)]
+    return error
+
+
+@inline
+def _write_version(
+    bits: BitWriter, stored: Alternatives, version: Alternative, last: Alternative
+) -> None:
+    _write_motion(bits, version.motion, last.motion)
+    _write_error(bits, version.mismatch, last.mismatch)
+    write_bits(bits, 1, version.length > 0)
+    if version.length:
+        write_ue(bits, se_code(version.qp - last.qp))
+        write_ue(bits, version.length >> _LENGTH_SHIFT)
+        write_bits(bits, _LENGTH_SHIFT, version.length & ((1 << _LENGTH_SHIFT) - 1))
+        levels = new_reader()
+        start_reading(levels, stored.data, version.position, version.position + version.length)
+        copy_bits(levels, bits)
+
+
+@inline
+def _read_version(bits: BitReader, version: Alternative, last: Alternative) -> None:
+    _read_motion(bits, version.motion, last.motion)
+    version.mismatch, version.qp, version.length = _read_error(bits, last.mismatch), last.qp, 0
+    if read_bits(bits, 1):
+        version.qp = clip(last.qp + read_se(bits, 51), 0, 51)
+        version.length = read_ue(bits, _MAX_BITS >> _LENGTH_SHIFT) << _LENGTH_SHIFT
+        version.length += read_bits(bits, _LENGTH_SHIFT)
+    version.position = bits.position
+    skip(bits, version.length)
+
+
+@kernel
+def _pack(stored: Alternatives, latest: Versions, output: Bytes) -> int:
+    bits, last, last_layers = new_writer(), _new_entry(), 0
+    start_writing(bits, output, 0)
+    for address in range(len(stored.entries)):
+        entry, layers = stored.entries[address], 0
+        for index in range(entry.first, entry.first + entry.count):
+            layers |= 1 << stored.versions[index].layer
+        _write_motion(bits, entry.motion, last.motion)
+        _write_error(bits, entry.exposure, last.exposure)
+        write_ue(bits, (entry.bits + 2) >> 2)
+        write_ue(bits, layers ^ last_layers)
+        for index in range(entry.first, entry.first + entry.count):
+            version = stored.versions[index]
+            _write_version(bits, stored, version, latest[version.layer])
+            qp = version.qp if version.length else latest[version.layer].qp
+            latest[version.layer] = version
+            latest[version.layer].qp = qp
+        last, last_layers = entry, layers
+    return finish_writing(bits)
+
+
+@kernel
+def _unpack(stored: Alternatives, latest: Versions) -> bool:
+    bits, last, layers, count = new_reader(), _new_entry(), 0, 0
+    start_reading(bits, stored.data, 0, 8 * len(stored.data))
+    for address in range(len(stored.entries)):
+        entry = stored.entries[address]
+        _read_motion(bits, entry.motion, last.motion)
+        entry.exposure = _read_error(bits, last.exposure)
+        entry.bits, entry.first = read_ue(bits, _MAX_BITS >> 2) << 2, count
+        layers ^= read_ue(bits, (1 << MAX_LAYERS) - 1)
+        for layer in range(bit_length(layers)):
+            if layers >> layer & 1 == 0:
+                continue
+            if count == len(stored.versions):
+                fail(bits)
+                break
+            version = stored.versions[count]
+            _read_version(bits, version, latest[layer])
+            version.layer, count = layer, count + 1
+            latest[layer] = version
+        entry.count, last = count - entry.first, entry
+    return not has_failed(bits)
+
+
+def pack(stored: Alternatives) -> bytes:
+    records = len(stored.entries) + len(stored.versions)
+    output = np.empty(len(stored.data) + _MOST_HEADER_BYTES * records, np.uint8)
+    return output[: _pack(stored, np.zeros(MAX_LAYERS, Alternative.dtype), output)].tobytes()
+
+
+def unpack(data: bytes, macroblocks: int, versions: int) -> Alternatives:
+    if versions <= MAX_LAYERS * macroblocks:
+        stored = Alternatives(
+            np.empty(macroblocks, Entry.dtype), np.empty(versions, Alternative.dtype), padded(data)
+        )
+        if _unpack(stored, np.zeros(MAX_LAYERS, Alternative.dtype)):
+            return stored
+    raise BitstreamError("the alternatives are malformed")

@@ -1,0 +1,56 @@
+"""Coding one group of pictures. It depends on no other, so it can run anywhere."""
+
+from collections.abc import Iterable, Iterator, Sized
+from dataclasses import replace
+
+from amc_codec.encode import x264
+from amc_codec.encode.settings import CodedPicture, Encoding
+from amc_codec.repair.alternatives import AlternativeCoder
+from amc_codec.syntax.parameter_sets import ParameterSets
+from amc_codec.syntax.rewrite import with_header
+from amc_codec.syntax.slice_header import parse_slice
+from amc_codec.video.picture import Picture, VideoFormat
+from amc_server.title.writer import PackedPicture
+
+
+def with_alternatives(
+    pictures: Iterable[CodedPicture], encoding: Encoding, idr_id: int | None = None
+) -> Iterator[PackedPicture]:
+    coder = None
+    for picture in pictures:
+        if coder is None:
+            sets = ParameterSets(*picture.parameter_sets)
+        nals, slices = picture.slices, [parse_slice(nal, sets) for nal in picture.slices]
+        header = slices[0].header
+        if header.idr and idr_id:
+            nals = [with_header(coded, replace(coded.header, idr_id=idr_id)) for coded in slices]
+        coder = coder or AlternativeCoder(header.sps, encoding)
+        default, packed, count = coder.add(slices, picture.source)
+        yield PackedPicture(
+            picture.parameter_sets if header.idr else [],
+            [(coded.header.first_mb, nal) for coded, nal in zip(slices, nals, strict=True)],
+            packed,
+            count,
+            default.checksum(),
+            header.qp,
+        )
+
+
+def coded(
+    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, number: int
+) -> Iterator[PackedPicture]:
+    # IDR pictures side by side must differ in their idr_pic_id (7.4.3).
+    idr_id = number % 2 if encoding.gop == 1 else None
+    length = len(pictures) if isinstance(pictures, Sized) else encoding.gop
+    default = x264.encode(pictures, video, encoding)
+    return with_alternatives(default, replace(encoding, gop=length), idr_id)
+
+
+def code_group(
+    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, number: int
+) -> list[PackedPicture]:
+    return list(coded(pictures, video, encoding, number))
+
+
+def copy_group(pictures: list[CodedPicture], encoding: Encoding) -> list[PackedPicture]:
+    return list(with_alternatives(pictures, replace(encoding, gop=min(len(pictures), 100_000))))

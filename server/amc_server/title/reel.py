@@ -1,0 +1,40 @@
+"""A group's source pictures, on their way to whichever thread or machine codes them."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from amc_codec.video.picture import Picture
+
+
+def _unpickle(pictures: list[bytes], size: tuple[int, int]) -> list[Picture]:
+    return [Picture.of_bytes(data, size) for data in pictures]
+
+
+class Reel:
+    """They wait in a nameless file, not in memory. Closing it stops a thread that reads it."""
+
+    def __init__(self, pictures: Iterable[Picture], size: tuple[int, int], folder: Path) -> None:
+        self._size, self._file = size, tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._count = 0
+        for picture in pictures:
+            self._count += 1
+            self._file.writelines(plane.tobytes() for plane in picture)
+        self._file.flush()
+
+    def _pieces(self) -> Iterator[bytes]:
+        self._file.seek(0)
+        return iter(lambda: self._file.read(self._size[0] * self._size[1] * 3 // 2), b"")
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Picture]:
+        return (Picture.of_bytes(data, self._size) for data in self._pieces())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (list(self._pieces()), self._size)
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,73 @@
+// Watching a title in this browser, over WHEP.
+
+import { element, emptyState, setBadge, setText } from "./dom.js";
+import { FIGURES, count, stateName, stateTone } from "./format.js";
+import { controls } from "./session.js";
+
+const SHOWN = [
+  ...FIGURES.slice(0, 4),
+  ["Resends", "retransmittedPacketsSent", count, "Packets sent again"],
+  ["Key pictures made", "keyFramesEncoded", count, "Answers to picture loss indications"],
+];
+
+/** Resolves to the address of the session. */
+async function connect(name, connection) {
+  for (const kind of ["video", "audio"]) connection.addTransceiver(kind, { direction: "recvonly" });
+  await connection.setLocalDescription();
+  const options = { method: "POST", headers: { "Content-Type": "application/sdp" }, body: connection.localDescription.sdp };
+  const response = await fetch(`/api/titles/${encodeURIComponent(name)}/whep`, options);
+  if (!response.ok) throw new Error((await response.json()).detail);
+  await connection.setRemoteDescription({ type: "answer", sdp: await response.text() });
+  return response.headers.get("Location");
+}
+
+export function watchPage(name, leaving) {
+  const video = element("video", { controls: true, playsInline: true, srcObject: new MediaStream() });
+  const state = element("span.badge", "Connecting");
+  const values = SHOWN.map(([, figure]) => element("dd", { dataset: { figure } }, "–"));
+  const tiles = SHOWN.map(([label, , , title], index) => element("div", { title }, element("dt", label), values[index]));
+  const side = element(".card.padded.spread", element("dl.tiles", ...tiles));
+  const note = element("p.quiet.padded", "A browser waits for whole pictures, so its losses are resent, not spliced around.");
+  const content = element(".wide-and-narrow", element(".card", element(".screen", video), note), side);
+  const cause = element("p.quiet");
+  const failure = emptyState("This title cannot be played here", cause);
+  failure.hidden = true;
+  document.title = `${name} · amcstream`;
+
+  function fail({ message }) {
+    setText(cause, message[0].toUpperCase() + message.slice(1));
+    setBadge(state, "Failed", "bad");
+    [content.hidden, failure.hidden] = [true, false];
+  }
+
+  const connection = new RTCPeerConnection({ bundlePolicy: "max-bundle" });
+  connection.ontrack = ({ track }) => video.srcObject.addTrack(track);
+  let path, buttons, last;
+  connection.onconnectionstatechange = () => {
+    if (connection.connectionState === "failed" && !last?.framesSent) fail(new Error("no UDP gets through to the server"));
+    // A page that was not opened by a click may only play in silence.
+    if (connection.connectionState === "connected") video.play().catch(() => Object.assign(video, { muted: true }).play());
+  };
+  const connecting = connect(name, connection).then((address) => {
+    [path, buttons] = [address, controls(address)];
+    side.append(...buttons.nodes);
+  }, fail);
+  const leave = () => connecting.then(() => {
+    connection.close();
+    if (path) fetch(path, { method: "DELETE", keepalive: true }).catch(() => {});
+  });
+  leaving.addEventListener("abort", leave);
+  addEventListener("pagehide", leave, { signal: leaving });
+
+  function update({ sessions }) {
+    last = sessions.find(({ id }) => path?.endsWith(id)) ?? (last && { ...last, state: "ended" });
+    if (!last || content.hidden) return;
+    setBadge(state, stateName(last.state), stateTone(last.state));
+    SHOWN.forEach(([, figure, wording], index) => setText(values[index], wording(last[figure])));
+    buttons.update(last);
+  }
+
+  const back = element("p", element("a.quiet", { href: "#/" }, "← All titles"));
+  const nodes = [element("section", back, element(".row", element("h1", name), state), content, failure)];
+  return { nodes, update, watched: () => [], map() {}, preview() {} };
+}

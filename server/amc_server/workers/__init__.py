@@ -1,0 +1,1 @@
+"""Spreading sessions over processes, which share one media port."""
