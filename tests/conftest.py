@@ -9,7 +9,7 @@ from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import load_kernels
 from amc_lab.sample import write_sample
 from amc_server.title.prepare import prepare
-from support import DATA, FRAMES, SIZE, SLICES
+from support import DATA, FRAMES, SIZE, SLICES, ffmpeg
 
 # Shrinking a failure would rerun whole simulations for minutes.
 settings.register_profile(
@@ -54,9 +54,10 @@ def video(tmp_path_factory) -> Path:
 
 @pytest.fixture(scope="session")
 def title(video, tmp_path_factory):
-    """One group of pictures, so that nothing but repair can end damage."""
+    """One group, so that only repair can end damage; and all alternatives, so that it is prompt."""
     path = tmp_path_factory.mktemp("titles") / "clip.amc"
-    return prepare(video, path, Encoding(gop=FRAMES, slices=SLICES), size=SIZE, frames=FRAMES)
+    encoding = Encoding(gop=FRAMES, slices=SLICES, max_size=1000)
+    return prepare(video, path, encoding, size=SIZE, frames=FRAMES)
 
 
 @pytest.fixture(scope="session")
@@ -64,3 +65,28 @@ def grouped_title(video, title):
     """The same pictures in groups of 15, in the same folder."""
     path = title.path.with_name("grouped.amc")
     return prepare(video, path, Encoding(gop=15, slices=SLICES), size=SIZE, frames=FRAMES)
+
+
+@pytest.fixture(scope="session")
+def flashes(tmp_path_factory):
+    """Eight seconds with sound. Half a second into each, a flash and a beep begin together."""
+    video = tmp_path_factory.mktemp("flashes") / "flashes.mkv"
+    now = "between(mod(t\\,1)\\,0.499\\,0.699)"
+    pictures = f"testsrc2=256x144:30:8,drawbox=c=white:t=fill:enable={now}"
+    sound = f"aevalsrc={now}*0.5*sin(2*PI*880*t):s=44100:d=8"
+    ffmpeg(
+        "-f",
+        "lavfi",
+        "-i",
+        pictures,
+        "-f",
+        "lavfi",
+        "-i",
+        sound,
+        "-c:v",
+        "ffv1",
+        "-c:a",
+        "flac",
+        video,
+    )
+    return prepare(video, video.with_suffix(".amc"), Encoding(gop=120, slices=SLICES))

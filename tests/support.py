@@ -13,6 +13,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import av
+import httpx
 import numpy as np
 import pytest
 
@@ -37,9 +38,21 @@ def tool(name):
     return shutil.which(name) or pytest.skip(f"{name} is not installed")
 
 
+def ffmpeg(*arguments):
+    command = [tool("ffmpeg"), "-v", "error", "-y", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, timeout=120)
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout
+
+
+def get(one, path):
+    """Of a running server's or proxy's API."""
+    return httpx.get(f"{one.url}/api/{path}", trust_env=False).json()
+
+
 def ffmpeg_decode(path):
     """The pictures that the ffmpeg command makes of a file. It must have nothing to warn of."""
-    command = [tool("ffmpeg"), "-v", "warning", "-i", path, "-fps_mode", "passthrough"]
+    command = [tool("ffmpeg"), "-v", "warning", "-i", path, "-an", "-fps_mode", "passthrough"]
     done = subprocess.run([*command, "-f", "rawvideo", "-"], capture_output=True, check=True)
     assert done.stderr.decode() == ""
     return done.stdout

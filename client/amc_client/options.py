@@ -24,6 +24,9 @@ class Viewer:
     window: bool = False
 
     def __post_init__(self) -> None:
+        for name in "reference", "output", "save_stream":
+            if isinstance(path := getattr(self, name), str):
+                object.__setattr__(self, name, Path(path))
         if not 0 <= self.latency <= 20:
             raise ValueError("latency must be between 0 and 20 s")
         if not 0 < self.fec_rate <= 1:

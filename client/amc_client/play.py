@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,7 +51,10 @@ class Player:
         playback: Playback,
         viewer: Viewer,
         on_picture: Callable[[Picture], None] = lambda _picture: None,
+        decoding: Executor | None = None,
     ) -> None:
+        """`decoding` must do its work in order, one piece at a time."""
+        self._decoding = decoding or ThreadPoolExecutor(1)
         self._playback, self._viewer, self._on_picture = playback, viewer, on_picture
         self._base, title = split_title_url(playback.url)
         if not title and viewer.reference and viewer.reference.is_dir():
@@ -134,7 +137,7 @@ class Player:
     async def _receive(self, api: ServerApi, description: Description, screen: Screen) -> None:
         loop, playback = asyncio.get_running_loop(), self._playback
         previews = Previews(api, description) if playback.monitor else None
-        decoding, faults = ThreadPoolExecutor(1), list[BaseException]()
+        decoding, faults = self._decoding, list[BaseException]()
 
         def show(due: Due) -> None:
             if not faults and (shown := screen.show(due)):
@@ -163,7 +166,7 @@ class Player:
                 await connection.done
         finally:
             connection.close()
-            await asyncio.to_thread(decoding.shutdown)
+            await asyncio.wrap_future(decoding.submit(lambda: None))  # the pictures before it
             if previews:
                 previews.close()
         if faults:

@@ -10,6 +10,7 @@ from amc_client.options import Viewer
 from amc_client.playout import Due, PlayoutBuffer, PlayoutClock, replay_depth
 from amc_client.sound import SoundPacket, first_sample
 from amc_codec.sound.opus import SAMPLE_RATE
+from amc_wire.h264 import is_well_formed
 from amc_wire.messages import Description
 from amc_wire.parity import Recovery
 from amc_wire.rtcp import Control, ReceptionReport, short_ntp
@@ -187,6 +188,7 @@ class Receiver:
         if (
             sequence >= self._losses.unseen + MAX_GAP
             or position.picture >= self._description.frames
+            or not is_well_formed(packet.payload)
         ):
             return
         if is_original:

@@ -12,8 +12,6 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
-from amc_server.stream.native import NativeSession
-
 from amc_client.options import Viewer
 from amc_client.playout import Due
 from amc_client.receiver import SILENCE_LIMIT, Receiver
@@ -27,6 +25,7 @@ from amc_server.policies.base import Job
 from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.policies.modes import Mode, find_mode
 from amc_server.stream.description import describe
+from amc_server.stream.native import NativeSession
 from amc_server.title.reader import Title
 from amc_wire.messages import Description
 

@@ -68,9 +68,12 @@ class _Peer:
 
     async def negotiate(self, offer: str, kinds: Sequence[str]) -> str:
         connection = self.connection
-        offered = [media.kind for media in sdp.SessionDescription.parse(offer).media]
+        sections = sdp.SessionDescription.parse(offer).media
+        offered = [media.kind for media in sections]
         if offered.count("video") != 1 or offered.count("audio") > 1 or len(offered) > 3:
             raise OfferError("the offer must ask for one video track, and at most one of sound")
+        if not any(media.dtls and media.dtls.fingerprints for media in sections):
+            raise OfferError("the offer has no DTLS fingerprint")
         for kind in (kind for kind in offered if kind in kinds):
             transceiver = connection.addTransceiver(kind, "sendonly")
             known = RTCRtpSender.getCapabilities(kind).codecs

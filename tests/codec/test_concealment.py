@@ -8,14 +8,16 @@ from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.conceal.filler import METHODS
 from amc_codec.encode.settings import Encoding
 from amc_codec.encode.x264 import encode
-from amc_codec.video.picture import Picture
+from amc_codec.video.picture import Picture, VideoFormat
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
 from support import RATE
 
 
 def coded(pictures, gop=8):
-    return list(encode(pictures, pictures[0].size, Fraction(RATE), Encoding(gop=gop, slices=5)))
+    return list(
+        encode(pictures, VideoFormat(pictures[0].size, Fraction(RATE)), Encoding(gop=gop, slices=5))
+    )
 
 
 def scores(stream, method, lose):

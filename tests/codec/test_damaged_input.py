@@ -11,13 +11,23 @@ from amc_codec.syntax.nal import escape
 from amc_codec.syntax.parameter_sets import parse_sps
 
 
-def test_mutated_slices_stay_in_bounds(title):
-    command = [sys.executable, Path(__file__).with_name("fuzz_slices.py"), title.path, "400"]
-    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
+def fuzz(script, title, rounds):
+    tests = Path(__file__).parent.parent
+    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "PYTHONPATH": str(tests)}
+    command = [sys.executable, tests / script, title.path, str(rounds)]
     done = subprocess.run(command, env=checked, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    refused, concealed = map(int, done.stdout.split())
+    return map(int, done.stdout.split())
+
+
+def test_mutated_slices_stay_in_bounds(title):
+    refused, concealed = fuzz("codec/fuzz_slices.py", title, 400)
     assert refused > 200 and concealed > 400
+
+
+def test_mutated_packets_and_titles_stay_in_bounds(grouped_title):
+    refused, shown = fuzz("system/fuzz_packets.py", grouped_title, 200)
+    assert refused > 30 and shown > 1000
 
 
 def test_a_huge_picture_is_refused_before_any_allocation():

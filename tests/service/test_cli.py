@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -132,8 +133,13 @@ def test_bad_files_give_one_line(title, tmp_path):
         sound.setparams((1, 2, 8000, 0, "NONE", ""))
         sound.writeframes(bytes(8000))
     assert "gone.mp4: No such file" in fails("prepare", tmp_path / "gone.mp4", "-o", out)
-    for name in "notes.txt", "empty.mp4", "sound.wav":
-        assert f"{name}: not a video file" in fails("prepare", tmp_path / name, "-o", out)
+    causes = {
+        "notes.txt": "not a video",
+        "empty.mp4": "the file is empty",
+        "sound.wav": "only sound",
+    }
+    for name, cause in causes.items():
+        assert re.search(f"{name}: .*{cause}", fails("prepare", tmp_path / name, "-o", out))
     assert not out.exists()
     assert "not a title" in fails("info", tmp_path / "notes.txt")
     assert "no H.264 picture" in fails("decode", tmp_path / "notes.txt", "-o", tmp_path / "a.yuv")
@@ -174,6 +180,8 @@ def test_network_faults_give_one_line(title):
         ("simulate T --save-sent T", "overwritten"),
         ("prepare a.mp4 -o a.amc --qp 20 --crf 20", "only one of"),
         ("prepare a.mp4 b.mp4 -o a.amc", "need a folder"),
+        ("prepare a.mp4 -o a.amc --copy --qp 20", "--copy keeps the stream"),
+        ("serve . --ice-server example", "stun:HOST:PORT"),
         ("play localhost/clip", "not the address of a title"),
         ("play http://127.0.0.1:9/titles/a --repair reencode", "only in `amc simulate`"),
         ("lab nothing --video a.mp4 -o out", "neither a file nor one of"),
@@ -201,7 +209,8 @@ def test_units():
 def test_flags_win_over_variables_and_those_over_the_file(title, tmp_path):
     config = tmp_path / "amc.toml"
     config.write_text(
-        '[serve]\nhost = "127.0.0.2"\nport = 0\nmedia-port = 0\n[play]\nloop = true\n', "utf-16"
+        '[serve]\nhost = "127.0.0.2"\nport = 0\nmedia-port = 0\nrtsp = false\n[play]\nloop = true',
+        "utf-16",
     )
     variables = os.environ | {"AMC_HOST": "127.0.0.3"}
     for env, more, host in (

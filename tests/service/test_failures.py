@@ -1,12 +1,16 @@
 """Processes that are killed or restarted while a title plays."""
 
-import httpx
+import random
+import shutil
+import socket
 
-from support import PICTURE_BYTES, Process, ffmpeg_decode, proxy, server, wait_for
+import psutil
+
+from support import PICTURE_BYTES, Process, ffmpeg_decode, get, proxy, server, wait_for
 
 
 def sessions(one):
-    return httpx.get(f"{one.url}/api/sessions", trust_env=False).json()
+    return get(one, "sessions")
 
 
 def playing(one):
@@ -47,13 +51,7 @@ def test_a_looping_client_picks_up_a_restarted_proxy_and_server(title):
         session = playing(one)
         link.kill()
         with proxy(one.media, "--control", ":0", listen=link.address) as again:
-
-            def relayed():
-                return httpx.get(f"{again.url}/api/link", trust_env=False).json()["counters"][
-                    "packets"
-                ]
-
-            wait_for(lambda: relayed() > 100)
+            wait_for(lambda: get(again, "link")["counters"]["packets"] > 100)
             assert playing(one)["id"] == session["id"]
             one.kill()
             ports = {"port": one.url.rpartition(":")[2], "media_port": one.media.rpartition(":")[2]}
@@ -63,11 +61,54 @@ def test_a_looping_client_picks_up_a_restarted_proxy_and_server(title):
         assert "trying again" in viewer.log and "Pictures shown" in viewer.output
 
 
-def test_a_title_that_is_deleted_plays_on(title, tmp_path):
-    copy = tmp_path / "clip.amc"
+def test_a_title_that_is_replaced_or_deleted_plays_on(title, grouped_title, tmp_path):
+    copy, fed = tmp_path / "clip.amc", tmp_path / "fed.264"
     copy.write_bytes(title.path.read_bytes())
-    with server(tmp_path) as one, Process("play", f"{one.url}/titles/clip", "--loop"):
+    with (
+        server(tmp_path) as one,
+        Process(
+            "play", f"{one.url}/titles/clip", "--loop", "--latency", "1s", "--save-stream", fed
+        ) as viewer,
+    ):
         sent = playing(one)["framesSent"]
+        shutil.copy(grouped_title.path, tmp_path / "new").replace(copy)
+        assert get(one, "titles")[0]["fileBytes"] == grouped_title.file_size
         copy.unlink()
-        assert httpx.get(f"{one.url}/api/titles", trust_env=False).json() == []
-        wait_for(lambda: playing(one)["framesSent"] > sent + title.frames)
+        assert get(one, "titles") == []
+        wait_for(lambda: playing(one)["framesSent"] > sent + 2 * title.frames)
+        assert viewer.stop() == 0
+    assert fed.read_bytes().startswith(b"".join(title.access_units()))
+
+
+def test_random_bytes_on_every_port_disturb_no_viewer(title, tmp_path):
+    fed, chance = tmp_path / "fed.264", random.Random(1)
+    with (
+        server(title.path.parent) as one,
+        proxy(one.media, "--control", ":0") as link,
+        Process(
+            "play",
+            f"{one.url}/titles/clip",
+            "--via",
+            link.address,
+            "--latency",
+            "1s",
+            "--save-stream",
+            fed,
+        ) as viewer,
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+    ):
+        playing(one)
+        for process in one, link, viewer:
+            for place in psutil.Process(process.process.pid).net_connections():
+                for start in b"", b"\x80\xc9", b"\x80\x60", b"$":
+                    junk = [start + chance.randbytes(size) for size in (0, 1, 7, 40, 1500, 20_000)]
+                    if place.type == socket.SOCK_DGRAM:
+                        for data in junk:
+                            sender.sendto(data, tuple(place.laddr))
+                    elif place.status == psutil.CONN_LISTEN:
+                        with socket.create_connection(tuple(place.laddr)) as connection:
+                            connection.sendall(b"".join(junk))
+        assert viewer.process.wait(60) == 0
+        assert get(one, "titles") and get(link, "link")
+        assert "Traceback" not in one.log + link.log + viewer.log
+    assert fed.read_bytes() == b"".join(title.access_units())

@@ -1,20 +1,22 @@
-import pytest
+import errno
+import os
+import resource
+from pathlib import Path
 
+import pytest
+from virtual import network
+
+from amc_client.options import Viewer
 from amc_codec.encode.settings import Encoding
 from amc_codec.syntax.nal import split_annex_b
+from amc_lab.simulate import simulate
 from amc_server.title.executors import open_pool
 from amc_server.title.format import TitleError
 from amc_server.title.prepare import prepare
 from amc_server.title.reader import Title
-from support import FRAMES, SIZE, SLICES
+from support import FRAMES, SIZE, SLICES, Process, amc, amc_json
 
-
-def read_all(path):
-    title = Title(path)
-    for picture in range(title.frames):
-        title.slices(picture)
-        if not title.is_key(picture):
-            title.alternatives(picture)
+TINY = Path(__file__).with_name("format-1.amc")  # six pictures of `amc sample`, with a tone
 
 
 def test_holds_what_was_asked_for(grouped_title):
@@ -84,7 +86,7 @@ def test_damage_is_named(title, tmp_path, change, cause):
     path = tmp_path / "a.amc"
     path.write_bytes(change(title.path.read_bytes()))
     with pytest.raises(TitleError, match=f"a.amc: .*{cause}"):
-        read_all(path)
+        Title(path).verify()
 
 
 def test_a_file_that_is_cut_short_in_use_gives_an_error(title, tmp_path):
@@ -94,3 +96,49 @@ def test_a_file_that_is_cut_short_in_use_gives_an_error(title, tmp_path):
     path.write_bytes(b"")
     with pytest.raises(TitleError, match="cut short while in use"):
         opened.slices(30)
+
+
+def test_verifying_finds_every_flipped_bit(tmp_path):
+    path, data = tmp_path / "a.amc", TINY.read_bytes()
+    assert amc_json("info", TINY, "--verify")["verified"]
+    for at in range(len(data)):
+        path.write_bytes(data[:at] + bytes([data[at] ^ 1 << at % 8]) + data[at + 1 :])
+        with pytest.raises(TitleError):
+            Title(path).verify()
+    path.write_bytes(data[:900] + bytes([data[900] ^ 1]) + data[901:])
+    assert "a.amc: the title is damaged" in amc("info", path, "--verify", check=False).stderr
+
+
+def test_a_title_of_format_1_still_plays_and_heals():
+    title = Title(TINY)
+    with network(title, viewer={"conceal": "copy"}) as clean:
+        clean.run()
+    assert [one.checksum() for _, one in clean.screen.shown] == [*map(title.checksum, range(6))]
+    assert all(title.picture(picture).sound for picture in range(6))
+    report = simulate(title, None, Viewer("amc1"), drop=[(1, 0), (1, 1)], feedback_delay=1)
+    assert report.macroblocks_replaced > 0
+
+
+def test_the_size_follows_the_limit(video, tmp_path):
+    for limit in 8, 16:
+        title = prepare(video, tmp_path / "a.amc", Encoding(max_size=limit), frames=FRAMES)
+        assert 0.8 * limit < title.file_size / title.metadata.default_bytes < 1.05 * limit
+
+
+def test_killing_prepare_leaves_only_the_old_title(video, tmp_path):
+    (path := tmp_path / "a.amc").write_bytes(TINY.read_bytes())
+    with Process("prepare", video, "-o", path, "--gop", 10, "--size", "960x540") as preparing:
+        preparing.expect(r"Preparing clip.mp4: \d\d")
+        preparing.kill()
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == TINY.read_bytes()
+
+
+@pytest.mark.parametrize("options", [(), ("--intra-refresh",)])
+def test_running_out_of_room_leaves_only_the_old_title(video, tmp_path, options):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    (path := tmp_path / "a.amc").write_bytes(TINY.read_bytes())
+    done = amc("prepare", video, "-o", path, *options, check=False, preexec_fn=limit)
+    assert done.returncode == 1 and f"a.amc: {os.strerror(errno.EFBIG)}" in done.stderr
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == TINY.read_bytes()

@@ -4,7 +4,6 @@ import contextlib
 from random import Random
 
 import numpy as np
-from amc_server.stream.native import NativeSession
 
 from amc_client.options import Viewer
 from amc_client.receiver import Receiver
@@ -15,6 +14,7 @@ from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
 from amc_server.policies.modes import find_mode
 from amc_server.stream.description import describe
+from amc_server.stream.native import NativeSession
 
 
 def shortfall(title, video, link=None, viewer=None, **options):

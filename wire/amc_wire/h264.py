@@ -54,6 +54,14 @@ def _disaggregate(payload: bytes) -> list[bytes]:
     return nals
 
 
+def is_well_formed(payload: bytes) -> bool:
+    """Whether it is a unit, a fragment, or an aggregate whose sizes add up."""
+    kind = payload[0] & _TYPE if len(payload) > 1 else 0
+    if kind == STAP_A:
+        return sum(2 + len(nal) for nal in _disaggregate(payload)) == len(payload) - 1
+    return 0 < kind < STAP_A or kind == FU_A
+
+
 def depacketise(payloads: Iterable[tuple[int, bytes]]) -> list[bytes]:
     """The NAL units that are whole, from (unwrapped sequence number, payload) pairs in order."""
     nals: list[bytes] = []

@@ -16,7 +16,7 @@ from amc_codec.errors import VideoError
 from amc_codec.video.truncation import is_cut_short
 
 MAX_SIDE, MAX_AREA = 16_384, 8192 * 4352
-USUAL_RATE = Fraction(25)
+USUAL_RATE, RAW_RATE = Fraction(25), Fraction(30)
 Size = tuple[int, int]
 
 _OPTIONS = {"protocol_whitelist": "file", "max_pixels": str(2 * MAX_AREA)}
@@ -88,7 +88,7 @@ def open_media(
             raise VideoError(f"{path}: the file is empty")
         if is_raw(path):
             kind, (width, height) = "rawvideo", raw_size(path, size)
-            options |= {"video_size": f"{width}x{height}", "framerate": str(rate or 30)}
+            options |= {"video_size": f"{width}x{height}", "framerate": str(rate or RAW_RATE)}
         try:
             container = av.open(file, "r", kind, options, metadata_errors="replace")
         except (av.FFmpegError, OSError) as error:

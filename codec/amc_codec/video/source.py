@@ -43,7 +43,8 @@ class VideoSource:
             self._flags = Flags(self._container.format.flags)
             self._packets = self._demux()
             sample = list(itertools.islice(self._packets, self._sample_size()))
-            self._own_rate = self._find_rate(sample)
+            is_raw = files.is_raw(path)
+            self._own_rate = (rate or files.RAW_RATE) if is_raw else self._find_rate(sample)
             self.rate = rate or self._own_rate
             self._frames = self._decode(itertools.chain(_emptying(sample), self._packets))
             first = next(self._frames, None)
@@ -51,7 +52,7 @@ class VideoSource:
                 raise files.refusal(path, "no picture could be decoded")
             self._first = first
             aspect = self._stream.sample_aspect_ratio
-            self._shaper = Shaper(first.content, aspect, None if files.is_raw(path) else size)
+            self._shaper = Shaper(first.content, aspect, None if is_raw else size)
             self.size = self._shaper.size
             files.check_size(path, self.size)
             self._check_length(self.expected_count or 0)

@@ -36,13 +36,25 @@ def with_alternatives(
         )
 
 
+def _corrected_rate(
+    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding
+) -> dict[str, int]:
+    """A group is too short for x264's rate control to settle, so a trial finds its error."""
+    if encoding.bitrate is None:
+        return {}
+    sizes = [sum(map(len, one.slices)) for one in x264.encode(pictures, video, encoding, "faster")]
+    ratio = encoding.bitrate * len(sizes) / float(8 * sum(sizes) * video.rate)
+    return {"bitrate": max(round(encoding.bitrate * min(max(ratio, 0.5), 1.5) / 1000), 1)}
+
+
 def coded(
     pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, number: int
 ) -> Iterator[PackedPicture]:
     # IDR pictures side by side must differ in their idr_pic_id (7.4.3).
     idr_id = number % 2 if encoding.gop == 1 else None
     length = len(pictures) if isinstance(pictures, Sized) else encoding.gop
-    default = x264.encode(pictures, video, encoding)
+    extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
+    default = x264.encode(pictures, video, encoding, extra=extra)
     return with_alternatives(default, replace(encoding, gop=length), idr_id)
 
 

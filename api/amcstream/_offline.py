@@ -1,0 +1,57 @@
+"""What needs no server."""
+
+from collections.abc import Collection
+from fractions import Fraction
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from amc_client.options import Viewer
+from amc_client.report import Report
+from amc_codec.encode.settings import Encoding
+from amc_lab import simulate as simulation
+from amc_netem.settings import LinkSettings
+from amc_server.title import prepare as preparation
+from amc_server.title.reader import Title
+
+
+def prepare(
+    video: str | PathLike[str],
+    title: str | PathLike[str],
+    encoding: Encoding | None = None,
+    *,
+    size: tuple[int, int] | None = None,
+    fps: float | Fraction | None = None,
+    frames: int | None = None,
+    copy: bool = False,
+    sound: bool = True,
+) -> dict[str, Any]:
+    """Code a video into a title, and describe it as `amc info --json` does."""
+    video, title = Path(video), Path(title)
+    if video.resolve() == title.resolve():
+        raise ValueError(f"{video} would be overwritten")
+    for name, least in ("size", size and min(size)), ("fps", fps), ("frames", frames):
+        if least is not None and not least > 0:
+            raise ValueError(f"{name} must be above 0")
+    rate = None if fps is None else Fraction(fps).limit_denominator(1001)
+    title.parent.mkdir(parents=True, exist_ok=True)
+    return preparation.prepare(
+        video, title, encoding, size=size, fps=rate, frames=frames, copy=copy, sound=sound
+    ).summary
+
+
+def simulate(
+    title: str | PathLike[str],
+    link: LinkSettings | None = None,
+    viewer: Viewer | None = None,
+    *,
+    feedback_delay: int | None = None,
+    drop: Collection[tuple[int, int]] = (),
+    runs: int = 1,
+) -> Report:
+    """Stream a title on a virtual clock, and report the means of the runs."""
+    if runs < 1 or (feedback_delay is not None and feedback_delay < 1):
+        raise ValueError("runs and feedback_delay must be at least 1")
+    return simulation.simulate(
+        Title(Path(title)), link, viewer, feedback_delay=feedback_delay, drop=drop, runs=runs
+    )

@@ -1,0 +1,214 @@
+"""RTSP, with ffmpeg, GStreamer and a client written here."""
+
+import base64
+import contextlib
+import re
+import socket
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from amc_codec.encode.settings import Encoding
+from amc_codec.video.quality import psnr
+from amc_server.title.prepare import prepare
+from amc_wire.rtp import RtpPacket
+from support import (
+    Process,
+    ffmpeg,
+    ffmpeg_decode,
+    get,
+    proxy,
+    server,
+    source_pictures,
+    tool,
+    wait_for,
+)
+
+TCP = {"Transport": "RTP/AVP/TCP;unicast;interleaved=0-1"}
+
+
+@pytest.fixture(scope="module")
+def running(video, flashes, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rtsp")
+    title = prepare(video, folder / "é clip.amc", Encoding(gop=15), size=(256, 144), frames=45)
+    (folder / "flashes.amc").symlink_to(flashes.path)
+    (folder / "default.264").write_bytes(b"".join(title.access_units()))
+    with server(folder) as one:
+        one.clip, one.pictures = f"{one.rtsp}/%C3%A9%20clip", ffmpeg_decode(folder / "default.264")
+        yield one
+        assert "Traceback" not in one.log
+
+
+def gstreamer(url, shown, *options):
+    stages = "rtph264depay", "video/x-h264,alignment=au", "avdec_h264", f"filesink location={shown}"
+    pipeline = " ! ".join([" ".join(["rtspsrc", f"location={url}", *options]), *stages])
+    return Process(*pipeline.split(), program=[tool("gst-launch-1.0"), "-q"])
+
+
+class Client(contextlib.AbstractContextManager):
+    def __init__(self, url):
+        self.url, self.session, self.packets = url, {}, []
+        self.socket = socket.create_connection(("127.0.0.1", urlsplit(url).port), 30)
+        self._file = self.socket.makefile("rb")
+
+    def __exit__(self, *_):
+        self._file.close()
+        self.socket.close()
+
+    def read_packet(self):
+        head = self._file.read(4)
+        data = self._file.read(int.from_bytes(head[2:]))
+        if head[1] == 0:
+            self.packets.append(RtpPacket.parse(data))
+
+    def answer(self):
+        while self._file.peek(1)[:1] == b"$":
+            self.read_packet()
+        status, lines = int(self._file.readline().split()[1]), iter(self._file.readline, b"\r\n")
+        self.headers = dict(line.decode().strip().split(": ", 1) for line in lines)
+        self.body = self._file.read(int(self.headers.get("Content-Length", 0))).decode()
+        if "Session" in self.headers:
+            self.session = {"Session": self.headers["Session"].partition(";")[0]}
+        return status
+
+    def ask(self, method, path="", **headers):
+        fields = "".join(
+            f"{name}: {value}\r\n" for name, value in ({"CSeq": 1} | self.session | headers).items()
+        )
+        self.socket.sendall(f"{method} {self.url}{path} RTSP/1.0\r\n{fields}\r\n".encode())
+        return self.answer()
+
+    def next_packet(self):
+        self.packets.clear()
+        while not self.packets:
+            self.read_packet()
+        return self.packets[0]
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+def test_ffmpeg_decodes_the_default_pictures(running, transport):
+    options = "-rtsp_transport", transport, "-i", running.clip, "-fps_mode", "passthrough"
+    assert ffmpeg(*options, "-f", "rawvideo", "-") == running.pictures
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+def test_gstreamer_decodes_the_default_pictures(running, tmp_path, transport):
+    with gstreamer(
+        running.clip, tmp_path / "a.yuv", f"protocols={transport}", "latency=300"
+    ) as player:
+        assert player.process.wait(60) == 0, player.log
+    assert (tmp_path / "a.yuv").read_bytes() == running.pictures
+
+
+def test_ffmpeg_seeks_and_hears_the_sound(running):
+    options = "-ss", 4, "-i", f"{running.rtsp}/flashes", "-t", 1, "-ac", 1, "-f", "f32le", "-"
+    loud = np.flatnonzero(abs(np.frombuffer(ffmpeg(*options), np.float32)) > 0.2) / 48_000
+    assert loud[-1] - loud[0] == pytest.approx(0.2, abs=0.02)
+    assert any(int(sent) < 150 for sent in re.findall(r"viewer left: (\d+) pictures", running.log))
+
+
+def test_pause_seek_keep_alive_and_teardown(running):
+    with Client(running.clip) as client:
+
+        def stats():
+            return get(running, f"sessions/{client.session['Session']}")
+
+        assert client.ask("DESCRIBE") == 200 and "RTP/AVPF" in client.body
+        assert client.ask("SETUP", "/track=video", **TCP) == client.ask("PLAY") == 200
+        first = client.next_packet()
+        assert f"seq={first.sequence};rtptime={first.timestamp}" in client.headers["RTP-Info"]
+        assert client.ask("PAUSE") == client.ask("GET_PARAMETER") == client.ask("OPTIONS") == 200
+        assert (stats()["state"], stats()["protocol"]) == ("paused", "rtsp")
+        assert client.ask("PLAY", Range="npt=99-") == client.ask("PLAY", Range="clock=1") == 457
+        assert client.ask("PLAY", Range="npt=0:00:01.2-") == 200
+        packet = client.next_packet()
+        assert client.headers["Range"] == "npt=1.000-1.500" and packet.payload == first.payload
+        assert f"seq={packet.sequence};rtptime={packet.timestamp}" in client.headers["RTP-Info"]
+        assert client.ask("TEARDOWN") == 200 and stats()["state"] == "ended"
+        assert client.ask("PLAY") == 454
+
+
+@pytest.mark.parametrize(
+    ("request_", "status"),
+    [
+        (b"hello\r\n\r\n", 400),
+        (b"OPTIONS * RTSP/1.0\r\n\r\n", 400),
+        (b"OPTIONS * RTSP/2.0\r\nCSeq: 1\r\n\r\n", 505),
+        (b"OPTIONS * RTSP/1.0\r\nno colon\r\n\r\n", 400),
+        (b"OPTIONS * RTSP/1.0\r\nCSeq: 1\r\nContent-Length: -1\r\n\r\n", 400),
+        (b"OPTIONS * RTSP/1.0\r\nCSeq: 1\r\nContent-Length: 99999999\r\n\r\n", 413),
+        (b"OPTIONS * RTSP/1.0\r\n" + b"A: b\r\n" * 5000, 413),
+        (b"ANNOUNCE /a RTSP/1.0\r\nCSeq: 1\r\nContent-Length: 3\r\n\r\nv=\xff", 501),
+        (b"DESCRIBE rtsp://[ RTSP/1.0\r\nCSeq: 1\r\n\r\n", 400),
+        (b"DESCRIBE /../a%00\xff RTSP/1.0\r\nCSeq: 1\r\n\r\n", 404),
+        (b"DESCRIBE /flashes?repair=x RTSP/1.0\r\nCSeq: 1\r\n\r\n", 451),
+        (
+            b"SETUP /flashes RTSP/1.0\r\nCSeq: 1\r\nTransport: RTP/AVP;client_port=99999\r\n\r\n",
+            461,
+        ),
+        (b"PLAY /flashes RTSP/1.0\r\nCSeq: 1\r\n\r\n", 454),
+    ],
+    ids=lambda value: str(value)[:40],
+)
+def test_a_malformed_request_gets_a_status_and_harms_no_other_session(running, request_, status):
+    with Client(running.clip) as good, Client(running.clip) as bad:
+        assert good.ask("SETUP", **TCP) == good.ask("PLAY") == 200
+        bad.socket.sendall(request_)
+        assert bad.answer() == status
+        good.socket.sendall(b"$\x01\x00\x03\x80\xc9\x00")
+        assert good.next_packet().payload and good.ask("OPTIONS") == 200
+
+
+def test_a_session_belongs_to_its_connection(running):
+    with Client(running.clip) as owner, Client(running.clip) as other:
+        owner.ask("SETUP", **TCP)
+        assert other.ask("TEARDOWN", **owner.session) == 454
+    wait_for(lambda: get(running, f"sessions/{owner.session['Session']}")["state"] == "ended")
+
+
+def test_the_token(title):
+    def basic(password):
+        return "Basic " + base64.b64encode(f"anyone:{password}".encode()).decode()
+
+    with server(title.path.parent, "--token", "sesame") as one:
+        with Client(f"{one.rtsp}/clip") as client:
+            assert client.ask("DESCRIBE") == client.ask("SETUP", **TCP) == 401
+            assert client.ask("DESCRIBE", Authorization=basic("wrong")) == 401
+            assert client.ask("DESCRIBE", Authorization=basic("sesame")) == 200
+        for url in (
+            f"{one.rtsp}/clip?token=sesame",
+            one.rtsp.replace("//", "//me:sesame@") + "/clip",
+        ):
+            assert ffmpeg("-i", url, "-frames", 1, "-f", "rawvideo", "-")
+
+
+def test_stock_gstreamer_gains_two_decibels(data, tmp_path):
+    video = data / "video/foreman_qcif.mkv"
+    prepare(video, tmp_path / "foreman.amc", Encoding(gop=300, slices=5))
+    source, scores = source_pictures(video, 300, None), {}
+    with server(tmp_path) as one, contextlib.ExitStack() as stack:
+        players = {}
+        for mode in "none", "amc1":
+            link = stack.enter_context(
+                proxy(urlsplit(one.rtsp).netloc, "--rtsp", "--loss", "3%", "--delay", "60ms")
+            )
+            url, options = (
+                f"rtsp://{link.address}/foreman?repair={mode}",
+                ("protocols=udp", "latency=100"),
+            )
+            players[mode] = stack.enter_context(gstreamer(url, tmp_path / mode, *options))
+        for mode, player in players.items():
+            assert player.process.wait(60) == 0, player.log
+            shown = np.fromfile(tmp_path / mode, np.uint8).reshape(-1, 216, 176)[:, :144].copy()
+            # Against the closest of a few source pictures, since the decoder may drop some.
+            missing = len(source) - len(shown)
+            assert missing < 30
+            scores[mode] = np.mean(
+                [
+                    max(psnr(one, near.y) for near in source[at : at + missing + 1])
+                    for at, one in enumerate(shown)
+                ]
+            )
+    print(scores)
+    assert scores["amc1"] >= scores["none"] + 2
