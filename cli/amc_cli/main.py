@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from amc_cli import streaming, titles, trials
+from amc_cli import bench, streaming, titles, trials
 from amc_cli.console import complain
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for _command in streaming.serve, streaming.netem, streaming.play:
     app.command(context_settings={"auto_envvar_prefix": "AMC"})(_command)
 app.command()(trials.simulate)
 app.command()(trials.lab)
+app.command()(bench.bench)
 app.command()(trials.sample)
 app.command("compile")(trials.compile_kernels)
 

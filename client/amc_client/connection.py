@@ -34,10 +34,14 @@ class Connection:
         else:
             self.done.set_result(None)
 
-    def close(self) -> None:
-        self._endpoint.send(self.receiver.goodbye())
+    def close(self, *, politely: bool = True) -> None:
+        if politely:
+            self._endpoint.send(self.receiver.goodbye())
         self._alarm.cancel()
         self._endpoint.close()
+
+    def _send(self, data: bytes) -> None:
+        self._endpoint.send(data)
 
     def _receive(self, data: bytes, _address: udp.Address) -> None:
         self.receiver.receive(data, self._now())
@@ -48,7 +52,7 @@ class Connection:
         receiver, now = self.receiver, self._now()
         feedback, due = receiver.poll(now)
         for data in feedback:
-            self._endpoint.send(data)
+            self._send(data)
         for picture in due:
             if not self.done.done():
                 self._on_due(picture)

@@ -41,7 +41,13 @@ def running(video, flashes, tmp_path_factory):
 
 
 def gstreamer(url, shown, *options):
-    stages = "rtph264depay", "video/x-h264,alignment=au", "avdec_h264", f"filesink location={shown}"
+    """With several threads, its decoder would not conceal, and be too easy to beat."""
+    stages = (
+        "rtph264depay",
+        "video/x-h264,alignment=au",
+        "avdec_h264 max-threads=1",
+        f"filesink location={shown}",
+    )
     pipeline = " ! ".join([" ".join(["rtspsrc", f"location={url}", *options]), *stages])
     return Process(*pipeline.split(), program=[tool("gst-launch-1.0"), "-q"])
 
@@ -210,5 +216,4 @@ def test_stock_gstreamer_gains_two_decibels(data, tmp_path):
                     for at, one in enumerate(shown)
                 ]
             )
-    print(scores)
     assert scores["amc1"] >= scores["none"] + 2

@@ -35,11 +35,20 @@ def _rate_control(encoding: Encoding) -> dict[str, float]:
     return {"qp": encoding.qp or DEFAULT_QP, "psy": 0}
 
 
+def open_context(video: VideoFormat) -> av.VideoCodecContext:
+    context = av.CodecContext.create("libx264", "w")
+    assert isinstance(context, av.VideoCodecContext)
+    context.width, context.height = video.size
+    context.pix_fmt = "yuv420p"
+    context.color_primaries, context.color_trc, context.colorspace = video.colour
+    context.framerate, context.time_base = video.rate, 1 / video.rate
+    return context
+
+
 def _open(
     encoding: Encoding, video: VideoFormat, preset: str, extra: dict[str, int]
 ) -> av.VideoCodecContext:
-    size, rate, colour = video
-    columns, rows = (-(-side // 16) for side in size)
+    columns, rows = (-(-side // 16) for side in video.size)
     parameters = {
         "keyint": encoding.gop,
         "scenecut": 0,
@@ -54,12 +63,7 @@ def _open(
     }
     if encoding.intra_refresh:
         parameters |= {"intra-refresh": 1, "ref": 1, "dpb-size": 1}
-    context = av.CodecContext.create("libx264", "w")
-    assert isinstance(context, av.VideoCodecContext)
-    context.width, context.height = size
-    context.pix_fmt = "yuv420p"
-    context.color_primaries, context.color_trc, context.colorspace = colour
-    context.framerate, context.time_base = rate, 1 / rate
+    context = open_context(video)
     context.options = {
         "profile": "baseline",
         "preset": preset,

@@ -1,0 +1,72 @@
+"""The `bench` command."""
+
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from amc_cli import console
+from amc_cli.flags import Json, share_option
+
+if TYPE_CHECKING:
+    from amc_lab.bench.setting import Figure
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _line(figure: "Figure") -> str:
+    line = f"{figure.name}: {_number(figure.product)} {figure.unit}"
+    if figure.peer and figure.ratio and figure.low and figure.high:
+        is_less = figure.ratio < 0.5
+        ratio, *ends = (
+            1 / one if is_less else one for one in (figure.ratio, figure.low, figure.high)
+        )
+        spread = " ({} to {})".format(*map(_number, sorted(ends))) if ends[0] != ends[1] else ""
+        line += f"; {figure.peer_name} {_number(figure.peer)}; "
+        line += f"{_number(ratio)} times {'less' if is_less else 'that'}{spread}"
+    return line + (f"; {figure.note}" if figure.note else "")
+
+
+def bench(
+    video: Annotated[
+        Path, typer.Option("--video", metavar="VIDEO", help="The clip to measure on.")
+    ],
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME...]",
+            help="By default server, decoder, client, prepare, proxy and start. "
+            "These take minutes each: load, length, compile, soak.",
+        ),
+    ] = None,
+    frames: Annotated[int, typer.Option(min=1, metavar="N", help="Only the first N.")] = 300,
+    rounds: Annotated[int, typer.Option(min=1, metavar="N", help="Turns of product and peer.")] = 3,
+    loss: Annotated[float | None, share_option("Packets lost.  [default: 5%]")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(min=0.5, metavar="N", help="The length of a turn on sockets.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure speed and memory, each beside a peer in the same run."""
+    from amc_codec.video.source import VideoSource
+    from amc_lab.bench.setting import Setting
+    from amc_lab.bench.table import BENCHMARKS, USUAL
+
+    for name in set(names or ()) - BENCHMARKS.keys():
+        raise typer.BadParameter(f"{name!r} is none of {', '.join(BENCHMARKS)}")
+    VideoSource(video).close()
+    console.load_kernels()
+    results: dict[str, list[Figure]] = {}
+    with tempfile.TemporaryDirectory(prefix="amc-bench-") as folder:
+        loss = Setting.loss if loss is None else loss
+        setting = Setting(video, Path(folder), frames, rounds, loss, seconds)
+        for name in dict.fromkeys(names or USUAL):
+            for figure in BENCHMARKS[name](setting):
+                results.setdefault(name, []).append(figure)
+                (console.say if as_json else print)(_line(figure))
+    if as_json:
+        console.print_json({name: [*map(asdict, figures)] for name, figures in results.items()})

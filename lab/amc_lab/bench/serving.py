@@ -1,0 +1,137 @@
+"""What viewers cost a real server, over real sockets with SRTP."""
+
+import asyncio
+import statistics
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from random import Random
+from typing import NamedTuple
+
+from amc_codec.encode import x264
+from amc_lab.bench.crowd import Crowd
+from amc_lab.bench.processes import Server, pinned
+from amc_lab.bench.setting import Figure, Setting, compare
+from amc_wire.loop import settle
+
+_BUSY_MACROBLOCKS = 30_000  # a picture, over all viewers: enough that idle work does not count
+_MOST_LATE = 0.01
+_SOAK_SECONDS, _SOAK_VIEWERS = 600, 8
+
+
+class _Spell(NamedTuple):
+    counters: Counter[str]
+    cpu_seconds: float
+    megabytes: float
+    crowd_load: float
+
+
+async def _watch(server: Server, setting: Setting, repair: str, viewers: int) -> _Spell:
+    async with Crowd(server.url, setting.loss) as crowd:
+        await crowd.add(repair, viewers, over=max(min(setting.title.duration, 2.4), viewers / 100))
+        await asyncio.sleep(0.5)
+        before = await crowd.counters()
+        cpu, own, start = server.cpu_seconds(), time.process_time(), time.monotonic()
+        await asyncio.sleep(setting.seconds or 5)
+        cpu, own = (
+            server.cpu_seconds() - cpu,
+            (time.process_time() - own) / (time.monotonic() - start),
+        )
+        return _Spell(await crowd.counters() - before, cpu, server.megabytes(), own)
+
+
+def _live_encoder(setting: Setting) -> float:
+    with setting.source() as source:
+        context = x264.open_context(source.format)
+    context.options = {"preset": "veryfast", "tune": "zerolatency", "qp": "28"}
+    context.thread_count = 1
+    frames = [picture.to_frame() for picture in setting.pictures]
+    return setting.a_picture(lambda: deque(map(context.encode, [*frames, None]), 0))
+
+
+def server_cost(setting: Setting) -> Iterator[Figure]:
+    many = max(min(_BUSY_MACROBLOCKS // setting.title.sps.macroblocks, 60), 1)
+    with Server(setting.title.path.parent, "--max-load", "100%") as server:
+        for repair, viewers in (
+            ("amc1", 2 * many),
+            ("amc", -(-many // 12)),
+            ("amc2", -(-many // 12)),
+        ):
+            pairs, totals = [], Counter[str]()
+            for _ in range(setting.rounds):
+                spell = asyncio.run(_watch(server, setting, repair, viewers))
+                cost = 1000 * spell.cpu_seconds / spell.counters["framesSent"]
+                pairs.append((cost, _live_encoder(setting)))
+                totals += spell.counters
+            note = f"{viewers} at once"
+            if totals["fallbacks"]:
+                note += f"; {totals['fallbacks'] / totals['framesSent']:.0%} fell back to amc1"
+            yield compare(f"Server, {repair}", "ms a picture", "x264 veryfast", pairs, note)
+
+
+def load(setting: Setting) -> Iterator[Figure]:
+    """The server has one core and the viewers another. Their number is found by bisection."""
+    folder = setting.title.path.parent
+    settle()
+
+    def trial(viewers: int) -> _Spell:
+        with pinned(0):
+            starting = Server(folder, "--max-load", "100%")
+        with starting as server, pinned(-1):
+            alone = (
+                asyncio.run(_watch(server, setting, "amc1", 1)).megabytes if not base else base[0]
+            )
+            base[:] = [alone]
+            try:
+                return asyncio.run(_watch(server, setting, "amc1", viewers))
+            except ConnectionError:  # it refused some
+                return _Spell(Counter(framesLate=1), 0, 0, 0)
+
+    base: list[float] = []
+    held, failed, best = 0, None, None
+    while failed is None or failed - held > max(held // 10, 1):
+        viewers = max(2 * held, 32) if failed is None else (held + failed) // 2
+        spell = trial(viewers)
+        if spell.counters["framesLate"] <= _MOST_LATE * spell.counters["framesSent"]:
+            held, best = viewers, spell
+        else:
+            failed = viewers
+    encoders = [
+        1000 / _live_encoder(setting) / float(setting.title.rate) for _ in range(setting.rounds)
+    ]
+    note = ""
+    if best:
+        share = best.cpu_seconds / (setting.seconds or 5)
+        note = f"server {share:.0%} busy, viewers {best.crowd_load:.0%}"
+    yield compare(
+        "Viewers on a core", "viewers", "x264 veryfast", [(held, one) for one in encoders], note
+    )
+    if best and held > 1:
+        yield Figure("Memory of a viewer", "MB", (best.megabytes - base[0]) / (held - 1))
+
+
+async def _churn(server: Server, setting: Setting) -> list[tuple[float, int]]:
+    random, samples = Random(1), []
+    end = time.monotonic() + (setting.seconds or _SOAK_SECONDS)
+    async with Crowd(server.url, setting.loss) as crowd:
+        while time.monotonic() < end:
+            if len(crowd.members) == _SOAK_VIEWERS:  # some vanish without a word
+                crowd.remove(random.randrange(_SOAK_VIEWERS), politely=random.random() < 0.8)
+            await crowd.add(random.choice(["amc1", "amc1", "auto", "resend", "fec", "none"]))
+            await asyncio.sleep(0.2)
+            samples.append((server.megabytes(), server.probe.num_fds()))
+    return samples
+
+
+def soak(setting: Setting) -> Iterator[Figure]:
+    with Server(setting.title.path.parent, "--max-load", "100%") as server:
+        samples = asyncio.run(_churn(server, setting))
+    quarter, note = max(len(samples) // 4, 1), f"{len(samples)} sessions"
+    for name, unit, values in zip(
+        ("Memory", "Descriptors"), ("MB", "open"), zip(*samples, strict=True), strict=True
+    ):
+        pair = (
+            statistics.median(values[-quarter:]),
+            statistics.median(values[quarter:][:quarter] or values),
+        )
+        yield compare(f"{name}, last quarter", unit, "second quarter", [pair], note)

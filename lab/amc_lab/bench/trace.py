@@ -1,0 +1,51 @@
+"""All that one viewer received in a simulated session, so that its part can be timed alone."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from amc_client.options import Viewer
+from amc_client.playout import Due
+from amc_client.receiver import Receiver
+from amc_client.report import Tally
+from amc_client.screen import Screen
+from amc_lab.bench.crowd import ROUND_TRIP
+from amc_lab.simulate import Network
+from amc_netem.link import Link
+from amc_netem.settings import LinkSettings
+from amc_server.policies.modes import find_mode
+from amc_server.stream.description import describe
+from amc_server.stream.native import NativeSession
+from amc_server.title.reader import Title
+from amc_wire.messages import Description
+
+
+class Trace(NamedTuple):
+    description: Description
+    arrivals: list[tuple[bytes, float]]
+
+    def replay(self, viewer: Viewer) -> Iterator[Due]:
+        receiver, now = Receiver(self.description, viewer, 0.0), 0.0
+        for data, arrival in [*self.arrivals, (b"", self.arrivals[-1][1] + 2 * viewer.latency + 1)]:
+            while (now := max(now, receiver.deadline)) < arrival and not receiver.is_finished:
+                yield from receiver.poll(now)[1]
+            receiver.receive(data, now := arrival)
+
+
+class _Recorder(Receiver):
+    arrivals: list[tuple[bytes, float]]
+
+    def receive(self, data: bytes, now: float) -> None:
+        self.arrivals.append((data, now))
+        super().receive(data, now)
+
+
+def record_session(title: Title, viewer: Viewer, loss: float) -> Trace:
+    request, mode = viewer.request(title.name), find_mode(viewer.repair)
+    description = describe(title, request, mode, secure=True)
+    session = NativeSession(title, request, mode, description, 0.0)
+    recorder, link = _Recorder(description, viewer, 0.0), LinkSettings(loss, delay=ROUND_TRIP / 2)
+    recorder.arrivals = []
+    with Screen(viewer, description, Tally()) as screen:
+        screen.start(description, None)
+        Network(session, recorder, Link(link), screen).run()
+    return Trace(description, recorder.arrivals)
