@@ -142,7 +142,12 @@ class Kernel(Generic[P, R]):
             others, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
             dispatcher.enable_caching()
             numba.config.CACHE_DIR = others
-        dispatcher.compile(_signature(self._function))
+        signature = _signature(self._function)
+        # numba's own way to the cache first sets up its whole compiler, for 0.4 s.
+        if folder and (cached := dispatcher._cache._load_overload(signature, dispatcher.targetctx)):
+            dispatcher.add_overload(cached)
+        else:
+            dispatcher.compile(signature)
         dispatcher.disable_compile()
         return dispatcher
 

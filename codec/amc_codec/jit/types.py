@@ -73,4 +73,6 @@ def fixed_array(element: Any, length: int) -> Any:
 
 def first_records(records: NDArray[Any], count: int) -> NDArray[Any]:
     """A copy, made as bytes: numpy would copy nested records field by field."""
-    return records[:count].view(np.uint8).copy().view(records.dtype)
+    return np.ndarray(
+        count, records.dtype, np.ndarray(count * records.itemsize, np.uint8, records).copy()
+    )

@@ -5,6 +5,7 @@ times the rate (equation 3) is ordinary rate-distortion coding with lambda over 
 lambda doubles every three quantiser steps, the best quantiser follows without trying any.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ def lifetime(remaining: int, attenuation: float) -> float:
     return (1 - attenuation ** (remaining + 1)) / (1 - attenuation)
 
 
+@functools.lru_cache(maxsize=4096)
 def bit_price(qp: int, remaining: int) -> int:
     """The error, in the units of `stored.py`, that 1,024 bits are worth."""
     return round(float(BIT_WORTH[qp]) / max(_PRICE_LIFETIME * lifetime(remaining, _MOVING), 1))

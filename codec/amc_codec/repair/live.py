@@ -56,7 +56,7 @@ from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 
 _LEAST_BITS = 40  # no replacement is cheaper, so an error worth less is left alone
-_INTRA_BITS = 200  # intra is tried only against versions that cost more than this
+_SEARCH_BITS, _INTRA_BITS = 100, 200  # each is tried only against versions that cost more
 _DISTANCES = np.array(DISTANCES)
 _NEVER = 1 << 60
 
@@ -205,10 +205,10 @@ def _moves_by_quarters(mb: Macroblock) -> bool:
 def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> bool:
     rules, contest, mb = scene.rules, _new_contest(), new_macroblock()
     mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
-    mb.qp = default.qp if rules.toward_source else alternative_qp(rules.quantisers, default)
+    qp = default.qp if rules.toward_source else alternative_qp(rules.quantisers, default)
     resolve_references(default, scene.references)
     reconstruct_inter(scene.frames, SCRATCH_SLOT, default)
-    error, worth = _error(scene, default, scene.target_slot), BIT_WORTH[mb.qp]
+    error, worth = _error(scene, default, scene.target_slot), BIT_WORTH[qp]
     if 16 * error < worth * _LEAST_BITS and not rules.always:
         return False
     contest.at, contest.worth = at, worth
@@ -218,16 +218,18 @@ def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> boo
     if rules.always:
         contest.cost = contest.to_beat = _NEVER
 
-    _search(scene, mb, default)
-    _try_new_residual(scene, contest, choice, mb)
+    if rules.use_stored:
+        _try_stored(scene, contest, choice, mb)
+    mb.qp = qp
     if _moves_by_quarters(default):
-        default.qp, default.kind = mb.qp, P_16X16 if default.kind == P_SKIP else default.kind
+        default.qp, default.kind = qp, P_16X16 if default.kind == P_SKIP else default.kind
         _try_new_residual(scene, contest, choice, default)
+    if contest.cost > _SEARCH_BITS * worth:
+        _search(scene, mb, default)
+        _try_new_residual(scene, contest, choice, mb)
     if contest.cost > _INTRA_BITS * worth:
         code_flat_intra(scene.frames, SCRATCH_SLOT, scene.target_slot, mb, 0)
         _enter(scene, contest, choice, mb, _error(scene, mb, scene.target_slot))
-    if rules.use_stored:
-        _try_stored(scene, contest, choice, mb)
     choice.extra_bits = larger(contest.bits - default.bit_count, 0)
     choice.gain = error_units(larger(error - contest.error, 0))
     return contest.bits > 0

@@ -67,6 +67,7 @@ class _Work(NamedTuple):
     grid: Grid
     scan: Int32s
     context: SliceContext
+    shift: int  # from an address in the grid to that in the picture
 
 
 @helper
@@ -83,7 +84,7 @@ def _paint_default_intra(work: _Work) -> None:
 @helper
 def _install(work: _Work, data: ConstBytes, choices: Choices) -> None:
     for index in range(len(choices)):
-        mb = macroblock_at(work.grid, choices[index].address)
+        mb = macroblock_at(work.grid, choices[index].address - work.shift)
         install(mb, choices[index].version, data)
         if is_intra(mb):
             reconstruct_intra(work.frames, _WANTED, mb, 0)
@@ -128,7 +129,9 @@ def _rebuild(
             references[piece] = 0
         filled += mb.bit_count
         mb.slice, ends[piece] = work.context.id + piece, index + 1
-        is_alternative = chosen < len(choices) and choices[chosen].address == work.scan[index]
+        is_alternative = (
+            chosen < len(choices) and choices[chosen].address == work.scan[index] + work.shift
+        )
         chosen += is_alternative
         if is_intra(mb):
             _fit_intra(work, mb, is_alternative)
@@ -184,15 +187,17 @@ class Splicer:
     ) -> list[CodedSlice]:
         default, area = parse_slice(coded.nal, sets), coded.macroblocks
         header, first = default.header, default.header.first_mb
-        # From the row above, so that nothing left there is taken for a neighbour.
-        columns = header.sps.columns
-        self._owners[max(first // columns - 1, 0) : (area.stop - 1) // columns + 1] = NO_SLICE
-        # A slice has no more pieces than macroblocks, so ids counted from here are its own.
-        context = slice_context(header, first)
-        scan = read_slice_data(default, self._grid, context)
-        if (first, len(scan)) != (area.start, len(area)) or header.intra:
+        if first != area.start or header.intra:
             raise BitstreamError("a slice is not what the title says")
-        work = _Work(self._frames, self._grid, scan, context)
+        # A slice refers to nothing outside itself, so it can be worked on in the top rows, which
+        # are still in the processor's cache.
+        shift = first - first % header.sps.columns
+        header.first_mb, context = first - shift, slice_context(header, 0)
+        self._owners[: (area.stop - shift - 1) // header.sps.columns + 1] = NO_SLICE
+        scan = read_slice_data(default, self._grid, context)
+        if len(scan) != len(area):
+            raise BitstreamError("a slice is not what the title says")
+        work = _Work(self._frames, self._grid, scan, context, shift)
         count = _rebuild(work, repair.data, repair.choices, budget, self._ends, self._references)
         pieces, start = [], 0
         for piece in range(count):
@@ -204,7 +209,7 @@ class Splicer:
                 listed = used.bit_count()
             header.first_mb = first + start
             header.reference_override = None if listed == header.pps.reference_count else listed
-            nal = write_slice(header, self._grid, scan[start:end], first + piece)
+            nal = write_slice(header, self._grid, scan[start:end], piece)
             pieces.append(CodedSlice(nal, range(first + start, first + end)))
             start = end
         return pieces

@@ -21,6 +21,7 @@ _KEPT_MAPS = 40
 _RUINED = _KEPT_MAPS  # the slot of a map that is wrong everywhere
 # The least error of a lost macroblock: concealment can go wrong even where nothing moves.
 _KNOWN_CONCEALMENT, _UNKNOWN_CONCEALMENT = 24, MAX_ERROR // 8
+_ALL_CLEAN = np.full(MAX_REFERENCES, CLEAN, np.int32)
 
 
 class Tracker:
@@ -119,9 +120,10 @@ class Tracker:
         is_after_ruin = self._key < self._trusted > oldest
         if not (self._damaged or even_if_clean or is_after_ruin):
             return None
-        slots, is_clean = np.full(MAX_REFERENCES, CLEAN, np.int32), True
-        for other in self._damaged.intersection(range(oldest, picture)):
-            slots[picture - 1 - other], is_clean = other % _KEPT_MAPS, False
+        slots, is_clean = _ALL_CLEAN.copy(), True
+        for other in self._damaged:
+            if oldest <= other < picture:
+                slots[picture - 1 - other], is_clean = other % _KEPT_MAPS, False
         if is_after_ruin:
             slots[picture - self._trusted :], is_clean = _RUINED, False
         if is_clean and not even_if_clean:
@@ -158,7 +160,7 @@ class Tracker:
         if picture in self._made_good:
             np.maximum(errors - self._made_good[picture], 0, out=errors)
         if picture in self._replaced:
-            is_damaged = bool(errors.any())
+            is_damaged = bool(np.count_nonzero(errors))
         if is_damaged or lost:
             self._damaged.add(picture)
         least = _UNKNOWN_CONCEALMENT if self.is_stock else _KNOWN_CONCEALMENT

@@ -44,6 +44,7 @@ class Ledger:
         self._settled = first_sequence  # accounts have had their last word on packets before this
         self._unseen = first_sequence
         self._account_number = -1
+        self._last_runs: tuple[int, list[range]] | None = None
 
     @property
     def next_sequence(self) -> int:
@@ -64,6 +65,8 @@ class Ledger:
         return sequence in self._missing
 
     def take_changed(self) -> list[SentPicture]:
+        if not self.changed:
+            return []
         changed, self.changed = self.changed, set()
         return sorted(changed, key=lambda sent: sent.number)
 
@@ -88,22 +91,26 @@ class Ledger:
         """
         if account is None:
             named = (unwrap(sequence, self._known.stop, 16) for sequence in nacks)
-            missing = self._missing | {
+            believed = {
                 sequence
                 for sequence in named
                 if sequence in self._known
                 if self.pictures[self._index_of(sequence)].sent_at <= answerable_until
             }
-        elif account.number > self._account_number:
-            missing = self._missing_by(account, answerable_until)
+            return self._believe(self._missing | believed)
+        if account.number > self._account_number:
+            runs, last = self._missing_runs(account, answerable_until), self._last_runs
             self._account_number, self._settled = account.number, account.settled
             self._unseen = account.unseen
-        else:
-            return []
-        return self._believe(missing)
+            if (account.since, runs) == last:  # most accounts are repeats
+                return []
+            changed = self._believe(self._missing_by(account.since, runs))
+            self._last_runs = account.since, runs
+            return changed
+        return []
 
     def _believe(self, missing: set[int]) -> list[SentPicture]:
-        changed, self._missing = missing ^ self._missing, missing
+        changed, self._missing, self._last_runs = missing ^ self._missing, missing, None
         pictures = [self.pictures[index] for index in sorted(set(map(self._index_of, changed)))]
         self.changed.update(pictures)
         return pictures
@@ -111,7 +118,7 @@ class Ledger:
     def _index_of(self, sequence: int) -> int:
         return bisect.bisect_right(self.pictures, sequence, key=lambda sent: sent.packets.start) - 1
 
-    def _missing_by(self, account: Account, answerable_until: float) -> set[int]:
+    def _missing_runs(self, account: Account, answerable_until: float) -> list[range]:
         # Where every account of some stretch was lost, all of that stretch has to count as lost.
         runs = [range(self._settled, account.since), *account.missing]
         for sent in reversed(self.pictures):
@@ -120,7 +127,10 @@ class Ledger:
             if sent.tick < account.overdue and sent.sent_at <= answerable_until:
                 runs.append(range(account.unseen, sent.packets.stop))
                 break
-        missing = {sequence for sequence in self._missing if sequence < account.since}
+        return runs
+
+    def _missing_by(self, since: int, runs: list[range]) -> set[int]:
+        missing = {sequence for sequence in self._missing if sequence < since}
         start = self._known.start
         for run in sorted(runs, key=lambda run: run.start):
             stop = min(run.stop, self._known.stop)
