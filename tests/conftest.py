@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import Phase, settings
 
-import amc_lab.demo  # noqa: F401  (it imports every kernel)
+import amc_lab.demo  # noqa: F401  (with `prepare`, it imports every kernel)
 from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import load_kernels
 from amc_lab.sample import write_sample

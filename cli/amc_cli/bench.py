@@ -40,7 +40,7 @@ def bench(
         typer.Argument(
             metavar="[NAME...]",
             help="By default server, decoder, client, prepare, proxy and start. "
-            "These take minutes each: load, length, compile, soak.",
+            "These take minutes each: load, encoder, length, compile, soak.",
         ),
     ] = None,
     frames: Annotated[int, typer.Option(min=1, metavar="N", help="Only the first N.")] = 300,

@@ -39,6 +39,10 @@ class Repair(StrEnum):
     REPLAY = "replay"
     KEYFRAME = "keyframe"
     FEC = "fec"
+    SWITCH = "switch"
+    FEEDBACK1 = "feedback1"
+    FEEDBACK2 = "feedback2"
+    FEEDBACK3 = "feedback3"
     REENCODE = "reencode"
     BOUND = "bound"
 
@@ -51,6 +55,7 @@ class Conceal(StrEnum):
     BOUNDARY = "boundary"
     MOTION = "motion"
     COPY = "copy"
+    NNEC = "nnec"
 
 
 class Decoder(StrEnum):
@@ -97,6 +102,10 @@ def share_option(meaning: str) -> Any:
     return typer.Option(parser=units.share, metavar="N%", help=meaning)
 
 
+def rate_option(meaning: str) -> Any:
+    return typer.Option(parser=units.bit_rate, metavar="BITS", help=meaning)
+
+
 def _time(meaning: str) -> Any:
     return typer.Option(parser=units.duration, metavar="TIME", help=meaning)
 
@@ -115,16 +124,15 @@ def link_flags(
     jitter: Annotated[float | None, _time("The most that the delay strays. Keeps order.")] = None,
     reorder: Annotated[float | None, share_option("Packets held back by 5 to 15 ms.")] = None,
     duplicate: Annotated[float | None, share_option("Packets delivered twice.")] = None,
-    rate: Annotated[
-        float | None,
-        typer.Option(
-            parser=units.bit_rate, metavar="BITS", help="Capacity of each flow, such as 2M."
-        ),
-    ] = None,
+    rate: Annotated[float | None, rate_option("Capacity of each flow, such as 2M.")] = None,
     queue: Annotated[
         float | None, _time("The longest wait for capacity.  [default: 500ms]")
     ] = None,
     feedback_loss: Annotated[float | None, share_option("Packets lost toward the server.")] = None,
+    bit_errors: Annotated[
+        float | None,
+        typer.Option(metavar="RATE", help="Such as 1e-5. A packet that is hit is lost."),
+    ] = None,
     loss_trace: Annotated[Path | None, _file("A 0 or 1 for each packet; 1 is lost.")] = None,
     rate_trace: Annotated[
         Path | None, _file("Milliseconds at which 1,500 bytes may leave.")
@@ -180,6 +188,23 @@ def viewer_flags(
     feedback: Annotated[
         Literal["nack", "ack"], typer.Option(help="With ack, silence counts as loss.")
     ] = "nack",
+    side_info: Annotated[
+        Literal["always", "feedback", "none"],
+        typer.Option(help="When a title's side information is sent."),
+    ] = "always",
+    interleave: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=1000, metavar="N", help="Deal each picture's slices into N packets."
+        ),
+    ] = None,
+    live_qp: Annotated[
+        int | None,
+        typer.Option(
+            min=10, max=51, metavar="N", help="For the feedback modes.  [default: the title's]"
+        ),
+    ] = None,
+    live_bitrate: Annotated[float | None, rate_option("Or low-delay rate control.")] = None,
 ) -> Viewer:
     from amc_codec.video.sink import CONTAINERS, RAW_SUFFIXES, check_suffix
 
@@ -203,6 +228,10 @@ def viewer_flags(
             fec_rate,
             replace,
             feedback,
+            side_info,
+            interleave,
+            live_qp,
+            round(live_bitrate) if live_bitrate else None,
         )
 
 

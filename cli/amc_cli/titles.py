@@ -3,14 +3,14 @@
 import contextlib
 import itertools
 import sys
-from enum import StrEnum
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from amc_cli import console, units
+from amc_cli.coding import encoding_flags
 from amc_cli.flags import Jobs, Json, Scheduler, refuse_overwriting, usage_errors, with_flags
 
 if TYPE_CHECKING:
@@ -20,72 +20,13 @@ TitleFile = Annotated[Path, typer.Argument(metavar="TITLE.amc")]
 PIPE = Path("-")
 
 
-class Encoder(StrEnum):
-    X264 = "x264"
-
-
 def _output(metavar: str, meaning: str) -> Any:
     return typer.Option("--output", "-o", metavar=metavar, help=meaning)
-
-
-def _number(meaning: str) -> Any:
-    return typer.Option(metavar="N", help=meaning)
 
 
 def refuse_json_in_pipe(output: Path | None, as_json: bool) -> None:
     if as_json and output == PIPE:
         raise typer.BadParameter("--json and -o - both need standard output")
-
-
-def _encoding_flags(
-    qp: Annotated[int | None, _number("A fixed quantiser.  [default: 28]")] = None,
-    crf: Annotated[float | None, _number("Constant quality, on x264's scale.")] = None,
-    bitrate: Annotated[
-        float | None, typer.Option(parser=units.bit_rate, metavar="BITS", help="Such as 1.5M.")
-    ] = None,
-    gop: Annotated[int, _number("Pictures from one key picture to the next.")] = 60,
-    refs: Annotated[int, _number("Pictures that the default stream refers to.")] = 3,
-    buffer: Annotated[
-        int | None,
-        _number("Pictures that the receiver keeps for alternatives.  [default: up to 16]"),
-    ] = None,
-    slices: Annotated[int | None, _number("Slices in each picture.")] = None,
-    slice_bytes: Annotated[int | None, _number("The largest slice.  [default: 1100]")] = None,
-    intra_refresh: Annotated[
-        bool,
-        typer.Option(
-            "--intra-refresh", help="Sweep intra blocks over each --gop; no key pictures."
-        ),
-    ] = False,
-    alternatives: Annotated[
-        Literal["references", "regions", "intra"],
-        typer.Option(help="What alternatives predict from."),
-    ] = "references",
-    alt_qp: Annotated[
-        int | None, _number("A fixed quantiser for them.  [default: adaptive]")
-    ] = None,
-    max_size: Annotated[
-        float, _number("The title's size, in default streams. More heals sooner on slow links.")
-    ] = 8,
-) -> "Encoding":
-    from amc_codec.encode.settings import Encoding
-
-    with usage_errors():
-        bits = None if bitrate is None else round(bitrate)
-        return Encoding(
-            qp,
-            crf,
-            bits,
-            gop,
-            refs,
-            buffer,
-            slices,
-            slice_bytes,
-            intra_refresh,
-            alternatives,
-            alt_qp,
-            max_size,
-        )
 
 
 def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:
@@ -131,7 +72,7 @@ def _summary_rows(summary: dict[str, Any]) -> list[list[str]]:
     ]
 
 
-@with_flags(encoding=_encoding_flags)
+@with_flags(encoding=encoding_flags)
 def prepare(
     videos: Annotated[list[Path], typer.Argument(metavar="VIDEO...", help="Files, or folders.")],
     output: Annotated[Path, _output("TITLE.amc|DIR", "The title, or a folder for titles.")],
@@ -146,7 +87,6 @@ def prepare(
         Fraction | None,
         typer.Option(parser=units.frame_rate, metavar="N", help="Convert to this frame rate."),
     ] = None,
-    encoder: Annotated[Encoder, typer.Option(help="What codes the default stream.")] = Encoder.X264,
     copy: Annotated[
         bool, typer.Option("--copy", help="Keep the slices of a Constrained Baseline file.")
     ] = False,
@@ -159,15 +99,13 @@ def prepare(
     as_json: Json = False,
 ) -> None:
     """Code videos, with their alternative macroblocks, into titles."""
+    from amc_codec.encode.settings import BESIDE_THE_STREAM, Encoding
     from amc_server.title.batch import Options, prepare_all
     from amc_server.title.executors import open_pool
 
-    own = {
-        "alternatives": encoding.alternatives,
-        "alt_qp": encoding.alt_qp,
-        "max_size": encoding.max_size,
-    }
-    if copy and (size or encoding != type(encoding)(**own)):  # type: ignore[arg-type]
+    if copy and (
+        size or encoding != Encoding(**{name: vars(encoding)[name] for name in BESIDE_THE_STREAM})
+    ):
         raise typer.BadParameter(
             "--copy keeps the stream as it is, so it cannot be coded otherwise"
         )

@@ -141,7 +141,8 @@ def lab(
         str,
         typer.Argument(
             metavar="EXPERIMENT",
-            help="amc-paper, rivals, short-delay, refresh, capacity, or a TOML file.",
+            help="amc-paper, rivals, short-delay, refresh, capacity, stockhammer, lee, feng, guo, "
+            "or a TOML file.",
         ),
     ],
     video: Annotated[
@@ -206,7 +207,7 @@ def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:
 
 def compile_kernels() -> None:
     """Compile and cache the codec now, as when building an image."""
-    import amc_lab.demo  # noqa: F401  (it imports every kernel)
+    import amc_server.title.prepare  # noqa: F401  (these two import every kernel)
     from amc_codec.jit.cache import cache_folder
 
     if cache_folder() is None:

@@ -21,7 +21,17 @@ class Viewer:
     fec_rate: float = 0.25  # parity packets for each media packet, in mode fec
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
+    side_info: Literal["always", "feedback", "none"] = "always"  # of a title that has any
+    interleave: int | None = None  # packets to deal each picture's slices into
+    live_qp: int | None = None  # for the live encoder of the feedback modes
+    live_bitrate: int | None = None
     window: bool = False
+
+    @property
+    def acknowledges(self) -> bool:
+        """Whether the server must also hear at once of pictures that came whole."""
+        is_steering = self.repair == "switch" or self.repair.startswith("feedback")
+        return is_steering or self.feedback == "ack" or self.side_info == "feedback"
 
     def __post_init__(self) -> None:
         for name in "reference", "output", "save_stream":
@@ -29,6 +39,8 @@ class Viewer:
                 object.__setattr__(self, name, Path(path))
         if not 0 <= self.latency <= 20:
             raise ValueError("latency must be between 0 and 20 s")
+        if self.live_qp and self.live_bitrate:
+            raise ValueError("give only one of live-qp and live-bitrate")
         if not 0 < self.fec_rate <= 1:
             raise ValueError("fec-rate must be above 0% and at most 100%")
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amc_client.sound import SoundPacket
+from amc_codec.syntax.nal import NalType, nal_type
 from amc_wire.h264 import depacketise
 from amc_wire.messages import Description
 from amc_wire.rtp import REPLAY_SECONDS, Position
@@ -28,6 +29,7 @@ class Due(NamedTuple):
     tick: int = 0
     redo: "Sequence[Due]" = ()  # the last few pictures, to decode again first with late packets
     sound: Sequence[SoundPacket] = ()
+    side_info: bytes = b""  # about this picture, from the next
 
 
 def replay_depth(description: Description, repair: str) -> int:
@@ -141,7 +143,10 @@ class PlayoutBuffer:
         ]
         first, last = self._first_sequence, slot.last_sequence
         whole = first is not None and last is not None and len(slot.payloads) == last - first + 1
-        pictures.append((Due(picture, picture == key, slot.nals(), whole, tick=tick), slot))
+        side_info = b"" if whole else self._side_info(Position(jumps, picture + 1))
+        pictures.append(
+            (Due(picture, picture == key, slot.nals(), whole, tick=tick, side_info=side_info), slot)
+        )
         due = [one for one, _ in pictures]
         due[0] = due[0]._replace(redo=self._take_revisions())
         self._played += pictures
@@ -150,6 +155,11 @@ class PlayoutBuffer:
         if self._description.loop and picture + 1 == self._description.frames:
             self._next = Position((jumps + 1) % 256, 0)
         return due
+
+    def _side_info(self, position: Position) -> bytes:
+        slot = self._slots.get(self.tick)
+        nals = slot.nals() if slot and slot.position == position else []
+        return next((nal for nal in nals if nal_type(nal) == NalType.SEI), b"")
 
     def _add_late(self, position: Position, sequence: int, payload: bytes) -> bool:
         for _, slot in self._played:

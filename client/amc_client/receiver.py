@@ -45,7 +45,7 @@ class Receiver:
         self.packets_late = 0
         self._has_goodbye = False
         self._description, self._latency = description, viewer.latency
-        self._acknowledges = viewer.feedback == "ack"
+        self._acknowledges, self._sends_nacks = viewer.acknowledges, viewer.feedback == "nack"
         self._protection = Protection(description.feedback_key, description.media_key)
         self._ticks = TickClock(description.rate, description.first_timestamp)
         self._clock = PlayoutClock(self._ticks.interval)
@@ -237,7 +237,7 @@ class Receiver:
             self._description.viewer_ssrc,
             self._description.ssrc,
             reception=self._reception(now),
-            nacks=[] if self._acknowledges else nacks[:_MAX_NACKS],
+            nacks=nacks[:_MAX_NACKS] if self._sends_nacks else [],
             checksum=self._checksum,
             account=account,
             challenge=self._challenge,

@@ -37,6 +37,8 @@ class Screen:
                 window = Window(description.title, parse_sps(description.sps).matrix)
                 self._window = files.enter_context(contextlib.closing(window))
             if (path := viewer.output) and path.suffix.lower() in CONTAINERS:
+                if feature := description.unusual_feature:
+                    raise ValueError(f"{path}: no player could decode its {feature}: write .y4m")
                 sink = ContainerSink(path, rate, with_sound=description.sound is not None)
                 self._container = files.enter_context(contextlib.closing(sink))
             elif path:
@@ -49,7 +51,8 @@ class Screen:
         """Begin a session. Later ones go on into the same files."""
         sps, pps, viewer = description.sps, description.pps, self._viewer
         depth = self._depth(description)
-        decoder = "native" if depth else viewer.decoder  # libavcodec cannot take pictures back
+        # libavcodec cannot take pictures back.
+        decoder = "native" if depth or description.unusual_feature else viewer.decoder
         self._decoder = ConcealingDecoder(sps, pps, viewer.conceal, decoder, depth=depth)
         self._reference, self._is_mirrored = reference, description.is_mirrored
         self._sound = SoundTrack(description.rate) if description.sound else None
@@ -62,7 +65,10 @@ class Screen:
         self._decoder.take_back(len(due.redo))
         for again in due.redo:
             self._decoder.decode(again.nals, idr=again.idr, whole=False)
-        picture, nals, concealed = self._decoder.decode(due.nals, idr=due.idr, whole=due.whole)
+        is_whole = due.whole and not self._viewer.interleave
+        picture, nals, concealed = self._decoder.decode(
+            due.nals, idr=due.idr, whole=is_whole, side_info=due.side_info
+        )
         if self._stream:
             self._stream.write(join_annex_b(nals))
         samples = self._silence

@@ -21,14 +21,15 @@ class Tap:
             return True
         packet = RtpPacket.parse(datagram)
         self._payloads.append(packet.payload)
-        self._slice += h264.starts_slice(packet.payload)
-        place = self._picture, self._slice
-        self._not_seen.discard(place)
+        started = h264.slices_started(packet.payload)
+        self._slice += started
+        places = {(self._picture, self._slice - back) for back in range(max(started, 1))}
+        self._not_seen -= places
         if packet.marker:
             if self._file:
                 self._file.write(join_annex_b(h264.depacketise(enumerate(self._payloads))))
             self._picture, self._slice, self._payloads = self._picture + 1, -1, []
-        return place not in self._drop
+        return self._drop.isdisjoint(places)
 
     def check_all_dropped(self) -> None:
         for picture, index in sorted(self._not_seen):

@@ -15,7 +15,18 @@ from amc_netem.settings import LinkSettings
 from amc_wire.rtp import is_media, is_rtcp, is_sound
 
 _HEADERS = 28  # IPv4 and UDP
-_PURPOSES = ("media", "control", "sound", "feedback", "down", "up", "order", "copies", "rate")
+_PURPOSES = (
+    "media",
+    "control",
+    "sound",
+    "feedback",
+    "down",
+    "up",
+    "order",
+    "copies",
+    "rate",
+    "bits",
+)
 _HOLD_BACK = (0.005, 0.015)  # how long a reordered packet is overtaken for
 
 
@@ -92,11 +103,15 @@ class Link:
         forced, self.to_drop = self.to_drop > 0, max(self.to_drop - 1, 0)
         return lost or forced
 
+    def _is_hit(self, data: bytes) -> bool:
+        """UDP and IP headers do not count: a radio link compresses them to a few bytes."""
+        return self._randoms["bits"].random() >= (1 - self._settings.bit_errors) ** (8 * len(data))
+
     def to_client(self, data: bytes, now: float) -> list[float]:
         settings, counters = self._settings, self.counters
         counters.packets += 1
         counters.bytes += len(data)
-        if self._is_lost(data):
+        if self._is_lost(data) or (settings.bit_errors and self._is_hit(data)):
             counters.lost += 1
             return []
         if self._bottleneck:

@@ -22,9 +22,10 @@ class LinkSettings:
     loss_trace: tuple[bool, ...] | None = None  # True for each packet to lose; repeats
     rate_trace: tuple[int, ...] | None = None  # milliseconds at which 1,500 bytes may leave
     seed: int = 1
+    bit_errors: float = 0.0  # the chance that a bit is flipped, which loses its packet
 
     def __post_init__(self) -> None:
-        for name in "loss", "reorder", "duplicate", "feedback_loss":
+        for name in "loss", "reorder", "duplicate", "feedback_loss", "bit_errors":
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name.replace('_', '-')} must be between 0% and 100%")
         for name in "delay", "jitter", "queue":

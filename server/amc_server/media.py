@@ -1,6 +1,7 @@
 """The media port: the hub's sessions on a real socket and a real clock."""
 
 import asyncio
+import math
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -66,7 +67,7 @@ class MediaPort:
 
     def _start_job(self, session: Session, job: Job) -> None:
         """When the threads are behind, the session makes do without."""
-        if self._room == 0:
+        if self._room <= 0 and job.patience != math.inf:
             self._send(self.hub.run(session, now := self.now(), lambda: session.refuse(job, now)))
             return
 

@@ -7,6 +7,7 @@ from amc_wire.rtp import MAX_PAYLOAD
 STAP_A, FU_A = 24, 28
 _TYPE, _IMPORTANCE = 0x1F, 0x60
 _START, _END = 0x80, 0x40
+_SLICES = (1, 5)
 
 
 def packet_count(nal_size: int) -> int:
@@ -38,9 +39,14 @@ def aggregate(nals: list[bytes]) -> bytes:
     return bytes([importance | STAP_A]) + b"".join(len(nal).to_bytes(2) + nal for nal in nals)
 
 
-def starts_slice(payload: bytes) -> bool:
-    """For payloads that amcstream sends, where only parameter sets are aggregated."""
-    return bool(payload[1] & _START) if payload[0] & _TYPE == FU_A else payload[0] & _TYPE != STAP_A
+def slices_started(payload: bytes) -> int:
+    kind = payload[0] & _TYPE
+    if kind == FU_A:
+        return bool(payload[1] & _START) and payload[1] & _TYPE in _SLICES
+    return sum(
+        nal[0] & _TYPE in _SLICES
+        for nal in (_disaggregate(payload) if kind == STAP_A else [payload])
+    )
 
 
 def _disaggregate(payload: bytes) -> list[bytes]:

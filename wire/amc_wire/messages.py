@@ -29,6 +29,12 @@ class SessionRequest(Message):
     )
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
+    side_info: Literal["always", "feedback", "none"] = "always"
+    interleave: int | None = Field(
+        default=None, ge=1, le=1000, description="Packets to deal slices into."
+    )
+    live_qp: int | None = Field(default=None, ge=10, le=51, description="For the feedback modes.")
+    live_bitrate: int | None = Field(default=None, ge=1000, le=800_000_000)
     sound: bool = Field(default=True, description="Send it, if the title has any.")
     loop: bool = Field(default=False, description="Start again at the end, without a gap.")
     monitor: bool = Field(
@@ -62,6 +68,7 @@ class Description(Message):
     repair_ssrc: int = Field(description="Of resends and parity.")
     viewer_ssrc: int
     is_mirrored: bool = Field(description="Whether the server wants checksums of pictures.")
+    unusual_feature: str | None = Field(default=None, description="One that libavcodec lacks.")
     first_sequence: int
     first_timestamp: int
     sound: SoundDescription | None = None
@@ -122,6 +129,7 @@ class LinkChange(Message):
     duplicate: float = 0
     rate: float | None = Field(default=None, description="Bits a second; null: unlimited.")
     feedback_loss: float = 0
+    bit_errors: float = 0
 
 
 class LinkCounters(Message):

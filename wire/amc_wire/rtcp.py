@@ -65,7 +65,7 @@ class Control:
     account: Account | None = None
     challenge: bytes | None = None  # sent to an unproven address, and echoed from it
     paused_at: int | None = None  # the first tick that has no picture
-    checksum: tuple[int, int] | None = None  # a tick, and the CRC-32 of the picture shown
+    checksum: tuple[int, int] | None = None  # a tick, and the CRC-32C of the picture shown
     wants_key: bool = False
     goodbye: bool = False
     owner: int | None = None  # streams that are to play in step name the same one

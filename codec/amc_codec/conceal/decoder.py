@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from amc_codec.conceal.filler import METHODS, write_fillers
+from amc_codec.conceal.hidden import hidden_hints
 from amc_codec.conceal.scene import SCRATCH_SLOT
 from amc_codec.conceal.shadow import ShadowDecoder
+from amc_codec.conceal.side_info import read_side_info
 from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.errors import CodecError
@@ -21,7 +23,8 @@ from amc_codec.syntax.macroblock import NO_SLICE, Grid, new_grid
 from amc_codec.syntax.nal import is_slice
 from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
 from amc_codec.syntax.parse import read_slice_data, slice_context
-from amc_codec.syntax.slice_header import I_SLICE, P_SLICE, Slice, SliceHeader, parse_slice
+from amc_codec.syntax.rewrite import with_header
+from amc_codec.syntax.slice_header import CARRIER, I_SLICE, P_SLICE, Slice, SliceHeader, parse_slice
 from amc_codec.video.picture import Picture
 
 DECODERS = ("av", "native")
@@ -51,7 +54,7 @@ class ConcealingDecoder:
         self._parameter_nals = [sps, pps]
         self._parameter_sets = ParameterSets(sps, pps)
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
-        self._method = METHODS[method]
+        self._method, self._reads_hidden = METHODS[method], method == "nnec"
         self._shadow = ShadowDecoder(self._sps, SCRATCH_SLOT + 1) if decoder == "av" else None
         self._native = (
             native or self._shadow or Decoder(self._sps, first_slot=SCRATCH_SLOT + 1, linger=depth)
@@ -62,16 +65,16 @@ class ConcealingDecoder:
         self._last_inter: list[bytes] = []
         self._earlier = new_grid(self._sps.columns, self._sps.rows)
 
-    def decode(self, nals: list[bytes], *, idr: bool, whole: bool) -> Shown:
-        """`whole` says that no packet was lost, which spares libavcodec's path a second parse."""
+    def decode(self, nals: list[bytes], *, idr: bool, whole: bool, side_info: bytes = b"") -> Shown:
+        """`whole` says that all came, in order, which spares libavcodec's path a second parse."""
         if self._past.maxlen:
             self._past.append((self._native.bookmark(), self._last, self._last_inter))
-        expected = self._expected_header(idr)
+        expected = self.next_header(idr)
         nals = [nal for nal in nals if is_slice(nal)]
         prefix = self._parameter_nals if idr else []
-        trusted = whole and self._libav is not None
+        trusted = whole and self._libav is not None and not self._pps.has_redundancy
         slices = self._usable(nals[:1] if trusted else nals, expected)
-        header = slices[0][1].header if slices else expected
+        header = replace(slices[0][1].header, redundant_count=0) if slices else expected
         self._native.begin(header)
 
         picture, concealed, fillers = None, 0, list[bytes]()
@@ -79,11 +82,11 @@ class ConcealingDecoder:
             picture = self._libav.decode(prefix + nals)
         if picture is None:
             usable = self._usable(nals, expected) if trusted else slices
-            nals, fillers, concealed = self._complete(usable)
+            nals, fillers, concealed = self._complete(usable, side_info)
             if self._libav:
                 picture = self._libav.decode(prefix + nals)
         self._last = header
-        if not header.intra:
+        if not header.intra or header.is_sp_or_si:
             self._last_inter = nals
         if picture is not None and self._shadow:
             return Shown(self._shadow.adopt(picture), prefix + nals, concealed)
@@ -101,7 +104,7 @@ class ConcealingDecoder:
             bookmark, self._last, self._last_inter = self._past.pop()
             self._native.rewind(bookmark)
 
-    def _expected_header(self, idr: bool) -> SliceHeader:
+    def next_header(self, idr: bool) -> SliceHeader:
         last = self._last
         header = SliceHeader(self._sps, self._pps, 3, idr, slice_type=I_SLICE if idr else P_SLICE)
         if last is None:
@@ -124,17 +127,28 @@ class ConcealingDecoder:
                     slices.append((nal, coded))
         return slices
 
-    def _complete(self, slices: list[tuple[bytes, Slice]]) -> tuple[list[bytes], list[bytes], int]:
+    def _complete(
+        self, slices: list[tuple[bytes, Slice]], side_info: bytes
+    ) -> tuple[list[bytes], list[bytes], int]:
         """Decode the slices. Give them with fillers, the fillers alone, and their macroblocks."""
-        native, placed, fillers = self._native, [], []
-        for nal, coded in slices:
+        native, placed, fillers, carriers = self._native, [], [], []
+        for nal, coded in sorted(slices, key=lambda one: one[1].header.redundant_count):
+            header = coded.header
+            # A redundant slice is refused unless its place is free, and then becomes a primary one.
             with contextlib.suppress(CodecError):
-                native.add(coded)
-                placed.append((coded.header.first_mb, nal))
+                scan = native.add(coded)
+                if header.redundant_count:
+                    nal = with_header(coded, replace(header, redundant_count=0))
+                placed.append((header.first_mb, nal))
+                if self._reads_hidden and header.nal_ref_idc == CARRIER and not header.intra:
+                    carriers.append(scan)
         if native.missing:
             native.before_concealment()
+            hints = read_side_info(side_info, self._sps.macroblocks) if side_info else []
+            for scan in carriers:
+                hints[:0] = hidden_hints(native.grid, native.header.layout, scan)
             earlier, is_first = self._earlier_motion(), self._last is None
-            fillers = write_fillers(native, self._method, earlier, first_picture=is_first)
+            fillers = write_fillers(native, self._method, earlier, hints, first_picture=is_first)
         nals = [nal for _, nal in sorted(placed + fillers)]
         return nals, [nal for _, nal in fillers], native.missing
 
@@ -149,7 +163,7 @@ class ConcealingDecoder:
             with contextlib.suppress(CodecError):
                 coded = parse_slice(nal, self._parameter_sets)
                 first = coded.header.first_mb
-                if needed[first:end].any():
+                if self._pps.slice_groups or needed[first:end].any():
                     read_slice_data(coded, self._earlier, slice_context(coded.header, first))
                 end = first
         return self._earlier

@@ -4,7 +4,7 @@ Any decoder that is given them sees a whole, conformant picture, and they depend
 slices that arrived. A filler is P macroblocks without residual, or I_PCM in an intra picture.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from amc_codec.conceal.adaptive import match_surroundings
 from amc_codec.conceal.boundary import match_boundaries
 from amc_codec.conceal.copy import copy_motion, copy_picture
+from amc_codec.conceal.hints import Hint, follow_hints
 from amc_codec.conceal.scene import Scene
 from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
-from amc_codec.jit.memory import load, store, store8
-from amc_codec.pixels.frames import place_of
-from amc_codec.syntax.macroblock import I_PCM, NO_SLICE, Grid, macroblock_at, reset
+from amc_codec.pixels.reconstruct import capture_pcm
+from amc_codec.syntax.macroblock import NO_SLICE, Grid, macroblock_at
+from amc_codec.syntax.slice_header import P_SLICE
 from amc_codec.syntax.write import write_slice
 
 Method = Callable[[Scene], None]
@@ -28,21 +29,14 @@ METHODS: dict[str, Method] = {
     "boundary": match_boundaries,
     "motion": copy_motion,
     "copy": copy_picture,
+    "nnec": match_boundaries,  # where no hidden code says better
 }
 
 
 @kernel
 def _capture_as_pcm(scene: Scene) -> None:
-    samples, stride = scene.frames.samples, scene.frames.stride
     for address in scene.lost:
-        mb = macroblock_at(scene.grid, address)
-        place = place_of(scene.frames, scene.slot, mb)
-        reset(mb, I_PCM)
-        for y in range(16):
-            store(mb.levels, 16 * y, load(samples, place.luma + y * stride))
-        for y in range(8):
-            store8(mb.levels, 256 + 8 * y, load(samples, place.cb + y * stride))
-            store8(mb.levels, 320 + 8 * y, load(samples, place.cr + y * stride))
+        capture_pcm(scene.frames, scene.slot, macroblock_at(scene.grid, address))
 
 
 def _nearest_first(lost: NDArray[np.bool_]) -> NDArray[np.int32]:
@@ -55,36 +49,52 @@ def _nearest_first(lost: NDArray[np.bool_]) -> NDArray[np.int32]:
     return np.flatnonzero(lost)[depth.argsort(kind="stable")].astype(np.int32)
 
 
-def write_fillers(
-    decoder: Decoder, method: Method, earlier: Grid, *, first_picture: bool
-) -> list[tuple[int, bytes]]:
-    """A slice, with its first address, for each run of macroblocks that the decoder still lacks."""
-    header = replace(decoder.header, modifications=None)
-    lost = decoder.owners == NO_SLICE
-    scene = Scene(
+def scene_of(
+    decoder: Decoder, slot: int, grid: Grid, earlier: Grid, *, first_picture: bool = False
+) -> Scene:
+    """For the decoder's current picture, which stands in `slot` and `grid`."""
+    header = decoder.header
+    intra = header.intra and not header.is_sp_or_si
+    slots = (
+        np.array([decoder.previous_slot], np.int32) if intra else decoder.references.newest_first()
+    )
+    lost = _nearest_first(grid["slice"][:-1, :-1] == NO_SLICE)
+    return Scene(
         decoder.frames,
-        decoder.slot,
-        np.array([decoder.previous_slot], np.int32)
-        if header.intra
-        else decoder.references.newest_first(),
-        decoder.grid,
+        slot,
+        slots,
+        grid,
         earlier,
-        _nearest_first(lost),
-        header.intra,
+        lost,
+        intra,
         first_picture,
         header.sps.vertical_range,
     )
-    method(scene)
-    if header.intra:
-        _capture_as_pcm(scene)
 
-    fillers = []
-    edges = np.flatnonzero(np.diff(lost.ravel(), prepend=False, append=False))
-    for first, end in edges.reshape(-1, 2).tolist():
-        scan = np.arange(first, end, dtype=np.int32)
-        references = int(decoder.grid["ref"][np.divmod(scan, lost.shape[1])].max()) + 1
-        filler = replace(header, first_mb=first, reference_override=references or None)
-        # Real slices have ids below the number of macroblocks.
-        fillers.append((first, write_slice(filler, decoder.grid, scan, lost.size + first)))
+
+def write_fillers(
+    decoder: Decoder, method: Method, earlier: Grid, hints: Iterable[Hint], *, first_picture: bool
+) -> list[tuple[int, bytes]]:
+    """A slice, with its first address, for each run of macroblocks that the decoder still lacks."""
+    header, lost = replace(decoder.header, modifications=None), decoder.owners == NO_SLICE
+    if header.is_sp_or_si:
+        header.slice_type = P_SLICE
+    scene = scene_of(decoder, decoder.slot, decoder.grid, earlier, first_picture=first_picture)
+    method(scene)
+    if scene.intra:
+        _capture_as_pcm(scene)
+    else:
+        follow_hints(scene, hints)
+
+    fillers, layout = [], header.layout
+    for group in layout.groups:
+        addresses = layout.addresses[group.start : group.stop]
+        edges = np.flatnonzero(np.diff(lost.ravel()[addresses], prepend=False, append=False))
+        for start, end in edges.reshape(-1, 2).tolist():
+            scan, first = addresses[start:end], int(addresses[start])
+            references = int(decoder.grid["ref"][np.divmod(scan, lost.shape[1])].max()) + 1
+            filler = replace(header, first_mb=first, reference_override=references or None)
+            # Real slices have ids below the number of macroblocks.
+            fillers.append((first, write_slice(filler, decoder.grid, scan, lost.size + first)))
     decoder.owners[lost] = NO_SLICE
     return fillers

@@ -24,8 +24,9 @@ from amc_codec.pixels.compare import energy
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.intra import predict_16x16, predict_chroma_intra
 from amc_codec.pixels.reconstruct import add_residual
+from amc_codec.pixels.switching import find_final_levels
 from amc_codec.pixels.transform import (
-    POSITION_CLASS,
+    RECIPROCALS,
     chroma_qp,
     forward_transform,
     hadamard,
@@ -36,6 +37,7 @@ from amc_codec.pixels.transform import (
 )
 from amc_codec.syntax.cavlc import MAX_LEVEL
 from amc_codec.syntax.macroblock import (
+    BLOCKS,
     CHROMA,
     CHROMA_DC,
     CODING_ORDER,
@@ -43,18 +45,11 @@ from amc_codec.syntax.macroblock import (
     DC_CHROMA,
     I_16X16,
     LUMA_DC,
+    SWITCHING,
     Macroblock,
+    new_macroblock,
     reset,
 )
-
-# 2**15 over the step size, by qp % 6 and class of position.
-_RECIPROCALS = np.array(
-    [
-        (13107, 5243, 8066), (11916, 4660, 7490), (10082, 4194, 6554),
-        (9362, 3647, 5825), (8192, 3355, 5243), (7282, 2893, 4559),
-    ],
-    np.int16,
-)[:, POSITION_CLASS].copy()  # fmt: skip
 
 # The squared error that one bit is worth at each quantiser, in sixteenths: the test model's lambda.
 BIT_WORTH = np.array([round(16 * 0.85 * 2 ** ((qp - 12) / 3)) for qp in range(52)])
@@ -79,11 +74,11 @@ def _quantise(coefficients: Vector, reciprocals: Vector, shift: int) -> Vector:
 
 @inline
 def _quantise_dc(coefficients: Vector, qp: int) -> Vector:
-    return _quantise(coefficients, splat(_RECIPROCALS[qp % 6, 0]), 16 + qp // 6)
+    return _quantise(coefficients, splat(RECIPROCALS[qp % 6, 0]), 16 + qp // 6)
 
 
 @inline
-def _keep(mb: Macroblock, block: int, levels: Vector) -> None:
+def keep_levels(mb: Macroblock, block: int, levels: Vector) -> None:
     store(mb.levels, 16 * block, levels)
     mb.totals[block] = bit_count(nonzero_bits(levels))
 
@@ -104,7 +99,7 @@ def _code_block(job: Job, mb: Macroblock, block: int, qp: int, with_dc: bool) ->
     residual -= load_block(samples, block_at(job.predicted, stride, block), stride)
     coefficients = forward_transform(residual)
     dc = lane(coefficients, 0)
-    levels = to_scan_order(_quantise(coefficients, load(_RECIPROCALS, qp % 6 * 16), 15 + qp // 6))
+    levels = to_scan_order(_quantise(coefficients, load(RECIPROCALS, qp % 6 * 16), 15 + qp // 6))
     if not with_dc:
         levels = with_lane(levels, 0, 0)
     if nonzero_bits(levels) == 0:
@@ -113,7 +108,7 @@ def _code_block(job: Job, mb: Macroblock, block: int, qp: int, with_dc: bool) ->
     profit = 16 * saved - BIT_WORTH[mb.qp] * _estimate_bits(levels)
     if profit <= 0:
         return 0, dc
-    _keep(mb, block, levels)
+    keep_levels(mb, block, levels)
     return profit, dc
 
 
@@ -130,7 +125,7 @@ def _code_chroma(job: Job, mb: Macroblock) -> None:
         for index in range(4):
             gain, dc = _code_block(job, mb, CHROMA + 4 * plane + index, qp, False)
             profit, dcs = profit + gain, with_lane(dcs, index, dc)
-        _keep(mb, CHROMA_DC + plane, _quantise_dc(hadamard_fours(dcs), qp))
+        keep_levels(mb, CHROMA_DC + plane, _quantise_dc(hadamard_fours(dcs), qp))
     if _pays(mb, profit, 2):
         mb.pattern |= 32
         return
@@ -174,13 +169,26 @@ def code_flat_intra(
     for block in range(16):
         gain, dc = _code_block(job, mb, block, mb.qp, False)
         profit, dcs = profit + gain, with_lane(dcs, block, dc >> 1)
-    _keep(mb, LUMA_DC, to_scan_order(_quantise_dc(hadamard(dcs), mb.qp)))
+    keep_levels(mb, LUMA_DC, to_scan_order(_quantise_dc(hadamard(dcs), mb.qp)))
     if _pays(mb, profit, 4):
         mb.pattern = 15
     else:
         store(mb.totals, 0, 0)
     _code_chroma(job, mb)
     add_residual(frames, job.predicted, mb)
+
+
+@helper
+def code_switching(frames: Frames, predicted: Place, mb: Macroblock, goal: Macroblock) -> None:
+    """Fill the residual of a freshly reset macroblock, so that it reaches the levels of `goal`."""
+    own, mb.sp = new_macroblock(), SWITCHING
+    find_final_levels(frames, predicted, mb, 0, own)
+    for block in range(BLOCKS):
+        keep_levels(mb, block, load(goal.levels, 16 * block) - load(own.levels, 16 * block))
+        if mb.totals[block] and block < CHROMA:
+            mb.pattern |= 1 << (CODING_ORDER[block] >> 2)
+        elif mb.totals[block] and mb.pattern < 32:
+            mb.pattern = mb.pattern & 15 | (32 if block < LUMA_DC else 16)
 
 
 @inline

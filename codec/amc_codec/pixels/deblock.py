@@ -92,7 +92,7 @@ def _differs(own: Vector, other: Vector, vertical: bool, least: int) -> Vector:
 def _strengths(mb: Macroblock, other: Macroblock, vertical: bool) -> Vector:
     """bS for one direction: four lanes for each edge, the macroblock's border first."""
     on_border = load(_ON_BORDER, 0)
-    if is_intra(mb):
+    if is_intra(mb) or mb.is_in_sp_slice:
         strengths = select(on_border, _STRONG, 3)
     else:
         totals = load(mb.totals, 0)
@@ -105,7 +105,7 @@ def _strengths(mb: Macroblock, other: Macroblock, vertical: bool) -> Vector:
         strengths = select(coded, 2, moved & 1)
         if vertical:
             strengths = transpose(strengths)
-        if is_intra(other):
+        if is_intra(other) or other.is_in_sp_slice:
             strengths = select(on_border, _STRONG, strengths)
     if other.kind == ABSENT or (mb.filter_mode == _WITHIN_SLICES and other.slice != mb.slice):
         return select(on_border, 0, strengths)

@@ -152,3 +152,12 @@ def extend_borders(frames: Frames, slot: int) -> None:
     _extend_plane(frames, luma_at(frames, slot, 0, 0), 0)
     _extend_plane(frames, cb, 1)
     _extend_plane(frames, cb + (frames.stride >> 1), 1)
+
+
+def load_picture(frames: Frames, slot: int, picture: Sequence[NDArray[np.uint8]]) -> None:
+    """Put a cropped picture in `slot`, and repeat its edge to fill the macroblocks."""
+    for target, plane in zip(planes(frames, slot), picture, strict=True):
+        height, width = plane.shape
+        target[:height, :width] = plane
+        target[:height, width:] = plane[:, -1:]
+        target[height:] = target[height - 1]

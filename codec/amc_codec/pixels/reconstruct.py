@@ -3,12 +3,14 @@
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, load_block, store, store8, store_block
 from amc_codec.jit.types import Bytes, Int32s
-from amc_codec.jit.vector import Vector, lane, splat, with_lane
+from amc_codec.jit.vector import Vector, lane, with_lane
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.pixels.intra import predict_4x4, predict_16x16, predict_chroma_intra
+from amc_codec.pixels.switching import final_block, levels_of, requantise
 from amc_codec.pixels.transform import (
     chroma_qp,
+    forward_transform,
     inverse_transform,
     scale_block,
     scale_chroma_dc,
@@ -29,13 +31,9 @@ from amc_codec.syntax.macroblock import (
     is_intra,
     macroblock_at,
     neighbours,
+    reset,
 )
 from amc_codec.syntax.predictors import BLOCK_SIDES, intra_sides
-
-
-@inline
-def _levels(mb: Macroblock, block: int) -> Vector:
-    return load(mb.levels, 16 * block) if mb.totals[block] else splat(0)
 
 
 @helper
@@ -51,15 +49,18 @@ def _add_with_dc(
     frames: Frames, place: Place, mb: Macroblock, block: int, qp: int, dc: int
 ) -> None:
     if dc or mb.totals[block]:
-        coefficients = with_lane(scale_block(_levels(mb, block), qp), 0, dc)
+        coefficients = with_lane(scale_block(levels_of(mb, block), qp), 0, dc)
         _add_block(frames, block_at(place, frames.stride, block), coefficients)
 
 
 @helper
 def add_residual(frames: Frames, place: Place, mb: Macroblock) -> None:
     """Add to the prediction at `place`. Intra 4x4 luma is added as it is predicted, not here."""
+    if mb.sp:
+        requantise(frames, place, mb, CHROMA if mb.kind == I_4X4 else 0)
+        return
     if mb.kind == I_16X16:
-        dc = scale_luma_dc(_levels(mb, LUMA_DC), mb.qp)
+        dc = scale_luma_dc(levels_of(mb, LUMA_DC), mb.qp)
         for block in range(16):
             _add_with_dc(frames, place, mb, block, mb.qp, lane(dc, block))
     elif mb.kind != I_4X4 and mb.pattern & 15:
@@ -70,7 +71,7 @@ def add_residual(frames: Frames, place: Place, mb: Macroblock) -> None:
     if mb.pattern >= 16:
         qp = chroma_qp(mb.qp, mb.chroma_qp_offset)
         for plane in range(2):
-            dc = scale_chroma_dc(_levels(mb, CHROMA_DC + plane), qp)
+            dc = scale_chroma_dc(levels_of(mb, CHROMA_DC + plane), qp)
             for index in range(4):
                 _add_with_dc(frames, place, mb, CHROMA + 4 * plane + index, qp, lane(dc, index))
 
@@ -83,6 +84,18 @@ def _paint_pcm(frames: Frames, place: Place, mb: Macroblock) -> None:
     for y in range(8):
         store8(samples, place.cb + y * stride, load(mb.levels, 256 + 8 * y))
         store8(samples, place.cr + y * stride, load(mb.levels, 320 + 8 * y))
+
+
+@helper
+def capture_pcm(frames: Frames, slot: int, mb: Macroblock) -> None:
+    """Make `mb` hold the samples that are at its place."""
+    samples, stride, place = frames.samples, frames.stride, place_of(frames, slot, mb)
+    reset(mb, I_PCM)
+    for y in range(16):
+        store(mb.levels, 16 * y, load(samples, place.luma + y * stride))
+    for y in range(8):
+        store8(mb.levels, 256 + 8 * y, load(samples, place.cb + y * stride))
+        store8(mb.levels, 320 + 8 * y, load(samples, place.cr + y * stride))
 
 
 @helper
@@ -100,7 +113,10 @@ def reconstruct_intra(frames: Frames, slot: int, mb: Macroblock, sides: int) -> 
             result = predict_4x4(
                 samples, at, stride, mb.intra_modes[block], BLOCK_SIDES[sides, block]
             )
-            if mb.totals[block]:
+            if mb.sp:
+                final = final_block(mb, block, forward_transform(result))
+                result = inverse_transform(scale_block(final, mb.qs))
+            elif mb.totals[block]:
                 result += inverse_transform(scale_block(load(mb.levels, 16 * block), mb.qp))
             store_block(samples, at, stride, result)
     predict_chroma_intra(frames, place, mb.chroma_mode, sides)
@@ -110,7 +126,7 @@ def reconstruct_intra(frames: Frames, slot: int, mb: Macroblock, sides: int) -> 
 @inline
 def reconstruct_inter(frames: Frames, slot: int, mb: Macroblock) -> None:
     predict_inter(frames, slot, mb)
-    if mb.pattern:
+    if mb.pattern | mb.sp:
         add_residual(frames, place_of(frames, slot, mb), mb)
 
 
@@ -141,6 +157,7 @@ def reconstruct_slice(
     """
     for address in scan:
         mb = macroblock_at(grid, address)
+        mb.is_in_sp_slice = context.sp
         mb.filter_mode = context.filter_mode
         mb.alpha_offset = context.alpha_offset
         mb.beta_offset = context.beta_offset
@@ -148,7 +165,7 @@ def reconstruct_slice(
         if not is_intra(mb) and not resolve_references(mb, references):
             return False
         if wanted[address] and is_intra(mb):
-            sides = intra_sides(neighbours(grid, mb), context.constrained_intra)
+            sides = intra_sides(neighbours(grid, mb), context.constrained_intra and mb.sp == 0)
             reconstruct_intra(frames, slot, mb, sides)
         elif wanted[address]:
             reconstruct_inter(frames, slot, mb)

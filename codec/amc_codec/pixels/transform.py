@@ -18,6 +18,15 @@ _NORMS = np.array(
 )
 SCALES = np.array([_NORMS[qp % 6, POSITION_CLASS] << (qp // 6) for qp in range(52)], np.int16)
 
+# 2**15 over the step size, by qp % 6 and position: LevelScale2 of 8.6.1.
+RECIPROCALS = np.array(
+    [
+        (13107, 5243, 8066), (11916, 4660, 7490), (10082, 4194, 6554),
+        (9362, 3647, 5825), (8192, 3355, 5243), (7282, 2893, 4559),
+    ],
+    np.int16,
+)[:, POSITION_CLASS].copy()  # fmt: skip
+
 # Table 8-15.
 _CHROMA_QP = np.array(
     [*range(30), 29, 30, 31, 32, 32, 33, 34, 34, 35, 35, 36, 36, *[37] * 3, *[38] * 3, *[39] * 4],

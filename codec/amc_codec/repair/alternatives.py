@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
-from amc_codec.encode.residual import Job, code_flat_intra, code_inter_residual
+from amc_codec.encode.residual import Job, code_flat_intra, code_inter_residual, code_switching
 from amc_codec.encode.search import NO_MATCH, Match, Window, full_window, refine, try_whole
 from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import helper, inline, kernel
@@ -23,6 +23,8 @@ from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, overlay, place_of
 from amc_codec.pixels.inter import Source, area_of, predict_chroma, predict_inter, predict_luma
+from amc_codec.pixels.reconstruct import add_residual
+from amc_codec.pixels.switching import find_final_levels
 from amc_codec.repair.lifetime import Quantisers, alternative_qp, quantisers
 from amc_codec.repair.packing import pack
 from amc_codec.repair.schedule import INTRA, Plan, Schedule
@@ -40,6 +42,7 @@ from amc_codec.repair.stored import (
 )
 from amc_codec.syntax.bits import padded
 from amc_codec.syntax.macroblock import (
+    SWITCHING,
     WHOLE,
     Grid,
     Macroblock,
@@ -70,6 +73,7 @@ class _Scene(NamedTuple):
     refs: Int32s  # the reference indexes that get alternatives, nearest first
     in_regions: bool
     with_intra: bool
+    as_sp: bool
     quantisers: Quantisers
     vertical_range: int
     found: Vectors  # [reference index, address]: what each search has found
@@ -154,7 +158,13 @@ def _code_inter(scene: _Scene, mb: Macroblock, match: Match, window: Window) -> 
     choose_partitions(_canvas(scene, window), mb, match)
     predict_inter(frames, _TRIAL_SLOT, mb)
     job = Job(frames, place_of(frames, _TRIAL_SLOT, mb), place_of(frames, _AIM_SLOT, mb))
-    code_inter_residual(job, mb)
+    if scene.as_sp:  # Figures 3 and 4
+        goal, mb.sp, mb.qs = new_macroblock(), SWITCHING, mb.qp
+        find_final_levels(frames, job.target, mb, 0, goal)
+        code_switching(frames, job.predicted, mb, goal)
+        add_residual(frames, job.predicted, mb)
+    else:
+        code_inter_residual(job, mb)
 
 
 @inline
@@ -260,6 +270,8 @@ class AlternativeCoder:
             return Coded(default)
         overlay(decoder.frames, _AIM_SLOT, decoder.slot, source or default)
         plan = self._schedule.plan(size)
+        if header.is_sp_or_si:  # it has whole twins instead
+            plan = Plan([], False, False)
         scene = _Scene(
             decoder.frames,
             decoder.grid,
@@ -268,6 +280,7 @@ class AlternativeCoder:
             np.array(plan.distances, np.int32) - 1,
             plan.in_regions,
             plan.with_intra,
+            encoding.alternatives == "sp",
             quantisers(self._schedule.remaining, encoding.alt_qp),
             header.sps.vertical_range,
             np.zeros((MAX_REFERENCES, header.sps.macroblocks, 2), np.int16),

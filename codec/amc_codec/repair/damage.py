@@ -113,10 +113,10 @@ def propagate(damage: Damage, entries: Entries) -> bool:
 
 
 @kernel
-def mark_lost(damage: Damage, entries: Entries, first: int, end: int, least: int) -> None:
-    """Mark a run of macroblocks that the receiver had to conceal, with at least so much error."""
+def mark_lost(damage: Damage, entries: Entries, addresses: Int32s, least: int) -> None:
+    """Mark macroblocks that the receiver had to conceal, with at least so much error."""
     maps, slot, before = damage.maps, damage.slot, damage.references[0]
-    for address in range(first, end):
+    for address in addresses:
         exposure = least + entries[address].exposure
         left, top = first_cell(damage, address)
         for y in range(larger(top - 1, 0), smaller(top + 3, maps.shape[1])):
@@ -127,8 +127,8 @@ def mark_lost(damage: Damage, entries: Entries, first: int, end: int, least: int
                 maps[slot, y, x] = smaller(error, MAX_ERROR)
 
 
-def mark_lost_in_idr(damage: Damage, first: int, end: int) -> None:
+def mark_lost_in_idr(damage: Damage, addresses: Int32s) -> None:
     """Nothing is known of how well an IDR picture is concealed, so assume the worst."""
     rows, columns = (side // 2 for side in damage.maps.shape[1:])
-    y, x = np.divmod(np.arange(first, end), columns)
+    y, x = np.divmod(addresses, columns)
     damage.maps[damage.slot].reshape(rows, 2, columns, 2)[y, :, x, :] = MAX_ERROR

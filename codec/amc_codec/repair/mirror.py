@@ -210,6 +210,7 @@ class Mirror:
         """One of the last few, or the next, which then fills the default decoder's grid."""
         if number not in self._defaults:
             slices = [parse_slice(nal, self._parameter_sets) for nal in self._default_nals(picture)]
+            slices = [coded for coded in slices if not coded.header.redundant_count]
             decoder, unfiltered = self.default, _FIRST_UNFILTERED + number % (self._depth + 2)
             decoder.begin(slices[0].header)
             references = decoder.references.newest_first()

@@ -60,7 +60,7 @@ class Schedule:
     def plan(self, default_bytes: int) -> Plan:
         """For the next picture. Follow with `spend`."""
         self.place += 1
-        if self._kind != "references":
+        if self._kind not in ("references", "sp"):
             return Plan([], self._kind == "regions", True)
         released = self._held_back * max(_SETTLED, 1 / (self.remaining + 1))
         self._held_back -= released

@@ -40,7 +40,8 @@ from amc_codec.syntax.macroblock import (
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.predictors import intra_modes_fit, intra_sides
-from amc_codec.syntax.slice_header import Command, SliceHeader, parse_slice
+from amc_codec.syntax.slice_groups import Layout
+from amc_codec.syntax.slice_header import CARRIER, Command, SliceHeader, parse_slice
 from amc_codec.syntax.write import write_slice
 
 _WANTED, _ACTUAL = 0, 1  # slots: what intra macroblocks should look like, and what they will
@@ -51,7 +52,7 @@ _FILL = 0.95  # of a packet; lengths are only estimates until the slice is writt
 
 class CodedSlice(NamedTuple):
     nal: bytes
-    macroblocks: range
+    macroblocks: range  # by position, which is the address where there are no slice groups
 
 
 class Repair(NamedTuple):
@@ -88,7 +89,7 @@ def _install(work: _Work, data: ConstBytes, choices: Choices) -> None:
         install(mb, choices[index].version, data)
         if is_intra(mb):
             reconstruct_intra(work.frames, _WANTED, mb, 0)
-        elif mb.kind == P_16X16 and mb.pattern == 0:
+        elif mb.kind == P_16X16 and mb.pattern | mb.sp == 0:
             mb.kind = P_SKIP
 
 
@@ -167,11 +168,20 @@ class Splicer:
         self._ends, self._references = np.zeros((2, columns * rows), np.int32)
 
     def splice(
-        self, slices: list[CodedSlice], sets: ParameterSets, repair: Repair, max_bytes: int
+        self,
+        slices: list[CodedSlice],
+        sets: ParameterSets,
+        layout: Layout,
+        repair: Repair,
+        max_bytes: int,
     ) -> list[CodedSlice]:
         """A picture's slices with replacements. Slices that hold none are kept."""
         budget, choices = int(8 * (max_bytes - _HEADER_BYTES) * _FILL), repair.choices
-        ends = choices["address"].searchsorted([coded.macroblocks.stop for coded in slices])
+        places = choices["address"]
+        if len(layout.groups) > 1:
+            order = layout.positions[places].argsort()
+            choices, places = choices[order], layout.positions[places][order]
+        ends = places.searchsorted([coded.macroblocks.stop for coded in slices])
         result, start = [], 0
         for coded, end in zip(slices, ends.tolist(), strict=True):
             if end == start:
@@ -187,13 +197,15 @@ class Splicer:
     ) -> list[CodedSlice]:
         default, area = parse_slice(coded.nal, sets), coded.macroblocks
         header, first = default.header, default.header.first_mb
-        if first != area.start or header.intra:
+        layout, columns = header.layout, header.sps.columns
+        if first != layout.addresses[area.start] or header.intra or header.is_sp_or_si:
             raise BitstreamError("a slice is not what the title says")
         # A slice refers to nothing outside itself, so it can be worked on in the top rows, which
         # are still in the processor's cache.
-        shift = first - first % header.sps.columns
+        shift = 0 if header.pps.slice_groups else first - first % columns
         header.first_mb, context = first - shift, slice_context(header, 0)
-        self._owners[: (area.stop - shift - 1) // header.sps.columns + 1] = NO_SLICE
+        header.nal_ref_idc = min(header.nal_ref_idc, CARRIER - 1)  # hidden codes will not survive
+        self._owners[: (layout.addresses[area.stop - 1] - shift) // columns + 1] = NO_SLICE
         scan = read_slice_data(default, self._grid, context)
         if len(scan) != len(area):
             raise BitstreamError("a slice is not what the title says")
@@ -207,10 +219,10 @@ class Splicer:
                 _close_ranks(self._grid, scan[start:end], used)
                 _name_references(header, used)
                 listed = used.bit_count()
-            header.first_mb = first + start
+            header.first_mb = scan.item(start) + shift
             header.reference_override = None if listed == header.pps.reference_count else listed
             nal = write_slice(header, self._grid, scan[start:end], piece)
-            pieces.append(CodedSlice(nal, range(first + start, first + end)))
+            pieces.append(CodedSlice(nal, area[start:end]))
             start = end
         return pieces
 

@@ -47,6 +47,7 @@ from amc_codec.syntax.macroblock import (
     P_16X8,
     P_16X16,
     PARTITION_COUNT,
+    SWITCHING,
     Macroblock,
     is_intra,
     new_macroblock,
@@ -59,6 +60,7 @@ from amc_codec.syntax.macroblock import (
 
 MAX_ERROR = 16383
 MAX_LAYERS = 8
+_AS_SP = 48  # added to the code of a pattern, for a secondary SP macroblock
 _MACROBLOCK_BITS, _VECTOR_BITS = 8, 10  # what a type with its quantiser, and a vector, tend to cost
 
 
@@ -142,11 +144,12 @@ def draft(version: Alternative, mb: Macroblock, output: Bytes, at: int) -> None:
     """Describe `mb`, and write its levels from byte `at`. An intra one must predict by DC."""
     bits = new_writer()
     start_writing(bits, output, 8 * at)
-    if mb.pattern or is_intra(mb):
-        write_ue(bits, PATTERN_CODES[0, mb.pattern])
+    if mb.pattern or mb.sp or is_intra(mb):
+        write_ue(bits, PATTERN_CODES[0, mb.pattern] + (_AS_SP if mb.sp else 0))
         write_residual(bits, mb, no_neighbours(new_macroblock()))
     note_motion(version.motion, mb)
-    version.qp, version.position, version.length = mb.qp, 8 * at, bits_written(bits) - 8 * at
+    version.qp = mb.qs if mb.sp else mb.qp
+    version.position, version.length = 8 * at, bits_written(bits) - 8 * at
     finish_writing(bits)
 
 
@@ -164,7 +167,8 @@ def install(mb: Macroblock, version: Alternative, data: ConstBytes) -> bool:
         return True
     bits = new_reader()
     start_reading(bits, data, version.position, version.position + version.length)
-    mb.pattern = PATTERNS[0, read_ue(bits, 47)]
+    code = read_ue(bits, _AS_SP - 1 if is_intra(mb) else 2 * _AS_SP - 1)
+    mb.pattern, mb.sp, mb.qs = PATTERNS[0, code % _AS_SP], SWITCHING * (code >= _AS_SP), version.qp
     if is_intra(mb) and mb.pattern & 15:
         mb.pattern |= 15
     read_residual(bits, mb, no_neighbours(new_macroblock()))

@@ -14,7 +14,9 @@ from amc_codec.jit.types import first_records
 from amc_codec.repair.choose import NO_CHOICES, Choice, Choices, choose, follow_choices
 from amc_codec.repair.damage import CLEAN, Damage, mark_lost, mark_lost_in_idr, propagate
 from amc_codec.repair.stored import MAX_ERROR, Alternatives
+from amc_codec.syntax.macroblock import I_16X16
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
+from amc_codec.syntax.slice_groups import SliceGroups, layout_of
 
 # Older maps are overwritten. A report later than that costs a replay from the group's first loss.
 _KEPT_MAPS = 40
@@ -32,10 +34,14 @@ class Tracker:
         alternatives: Callable[[int], Alternatives],
         *,
         stock: bool = False,
+        groups: SliceGroups | None = None,
     ) -> None:
         """A `stock` receiver may conceal in any way, and may not count a wholly lost picture."""
         self._alternatives, self.is_stock = alternatives, stock
-        self._macroblocks = columns * rows
+        self._macroblocks, self._addresses = (
+            columns * rows,
+            layout_of(groups, columns, rows).addresses,
+        )
         self._maps = np.zeros((_KEPT_MAPS + 1, 2 * rows, 2 * columns), np.int16)
         self.start_group(0)
 
@@ -98,6 +104,18 @@ class Tracker:
         # A replay that reaches further back merely takes old damage for new.
         self._made_good.pop(picture - _KEPT_MAPS, None)
 
+    def make_clean(self, picture: int, runs: list[range]) -> None:
+        """These macroblocks of the next picture depend on nothing that could be damaged."""
+        choices = np.zeros(sum(map(len, runs)), Choice.dtype)
+        choices["address"] = np.concatenate([self._addresses[run.start : run.stop] for run in runs])
+        choices["version"]["motion"]["kind"] = I_16X16
+        self._replaced[picture], self._current = choices, min(self._current, picture)
+
+    def is_clean(self, picture: int) -> bool:
+        """Of a picture already sent, as far as is known."""
+        self._catch_up(self._reached)
+        return picture >= self._trusted and picture not in self._damaged
+
     def errors(self, picture: int) -> NDArray[np.int16] | None:
         """The map of the last picture sent, or of the next as it stands. None where it is clean."""
         self._catch_up(picture + 1)
@@ -151,7 +169,7 @@ class Tracker:
         if picture == self._key:
             errors[:] = 0
             for run in lost:
-                mark_lost_in_idr(damage, run.start, run.stop)
+                mark_lost_in_idr(damage, self._addresses[run.start : run.stop])
             self._damaged.add(picture)
             return
         is_damaged = self._propagate(picture, damage)
@@ -165,4 +183,9 @@ class Tracker:
             self._damaged.add(picture)
         least = _UNKNOWN_CONCEALMENT if self.is_stock else _KNOWN_CONCEALMENT
         for run in lost:
-            mark_lost(damage, self._alternatives(picture).entries, run.start, run.stop, least)
+            mark_lost(
+                damage,
+                self._alternatives(picture).entries,
+                self._addresses[run.start : run.stop],
+                least,
+            )

@@ -172,8 +172,8 @@ def _write_level_code(bits: BitWriter, code: int, suffix_length: int) -> None:
     write_bits(bits, prefix + 1 + width, 1 << width | suffix)
 
 
-@inline
-def _write_block(bits: BitWriter, mb: Macroblock, around: Neighbours, block: int) -> None:
+@helper
+def write_block(bits: BitWriter, mb: Macroblock, around: Neighbours, block: int) -> None:
     first, size, token_table, zeros_tables = _block_syntax(mb, around, block)
     if mb.totals[block] == 0:
         _write_symbol(bits, token_table, 0)
@@ -216,4 +216,4 @@ def write_residual(bits: BitWriter, mb: Macroblock, around: Neighbours) -> None:
     present = _coded_blocks(mb)
     for place in range(BLOCKS):
         if present >> place & 1:
-            _write_block(bits, mb, around, _block_at(place))
+            write_block(bits, mb, around, _block_at(place))

@@ -41,6 +41,7 @@ CHROMA, LUMA_DC, CHROMA_DC, BLOCKS = 16, 24, 25, 27
 PCM_SAMPLES = 384
 NO_SLICE = -1
 NO_REFERENCE, UNAVAILABLE = -1, -2  # `ref` in intra and in absent macroblocks
+PRIMARY_SP, SWITCHING = 1, 2  # `sp`: the process of 8.6.1 or 8.6.2; 0 for neither
 DC_4X4, DC_16X16, DC_CHROMA = 2, 2, 0  # the modes that need no neighbour
 
 # The block at each place in the bitstream (6.4.3). The table is its own inverse.
@@ -57,7 +58,10 @@ class Macroblock(Record):
     pattern: Int8  # coded_block_pattern
     luma_mode: Int8
     chroma_mode: Int8
+    sp: Int8  # with I_4X4, this makes an SI macroblock
+    qs: Int8
     # Reconstruction leaves these, and `ref_slot`, for the deblocking filter.
+    is_in_sp_slice: Int8
     filter_mode: Int8
     alpha_offset: Int8
     beta_offset: Int8
@@ -99,6 +103,8 @@ class SliceContext(NamedTuple):
     filter_mode: int
     alpha_offset: int
     beta_offset: int
+    sp: int
+    qs: int
 
 
 class Partition(NamedTuple):
@@ -156,7 +162,7 @@ def is_intra(mb: Macroblock) -> bool:
 def reset(mb: Macroblock, kind: int) -> None:
     """Make `mb` a macroblock of `kind` with no motion and no residual."""
     mb.kind = kind
-    mb.pattern = 0
+    mb.pattern = mb.sp = 0
     for quarter in range(4):
         mb.sub_kinds[quarter] = 0
     count = 16 if kind == I_PCM else 0

@@ -15,6 +15,7 @@ class NalType(IntEnum):
     PARTITION_B = 3
     PARTITION_C = 4
     IDR_SLICE = 5
+    SEI = 6
     SPS = 7
     PPS = 8
     LAYER_SLICE = 20

@@ -63,6 +63,7 @@ class Pps:
     slice_groups: SliceGroups | None
     reference_count: int
     qp: int = 26
+    qs: int = 26
     chroma_qp_offset: int = 0
     has_filter_control: bool = False
     constrained_intra: bool = False
@@ -158,7 +159,7 @@ def parse_pps(nal: bytes) -> Pps:
     features["weighted prediction"] = fields.flag()
     fields.bits(2)  # weighted_bipred_idc
     pps.qp = 26 + fields.se("pic_init_qp_minus26", 26)
-    fields.se("pic_init_qs_minus26", 26)
+    pps.qs = 26 + fields.se("pic_init_qs_minus26", 26)
     pps.chroma_qp_offset = fields.se("chroma_qp_index_offset", 12)
     pps.has_filter_control = fields.flag()
     pps.constrained_intra = fields.flag()

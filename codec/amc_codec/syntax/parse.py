@@ -29,6 +29,8 @@ from amc_codec.syntax.macroblock import (
     P_SKIP,
     PARTITION_COUNT,
     PCM_SAMPLES,
+    PRIMARY_SP,
+    SWITCHING,
     WHOLE,
     Grid,
     Macroblock,
@@ -53,6 +55,9 @@ from amc_codec.syntax.slice_header import Slice, SliceHeader
 
 INTER_TYPES = 5  # values of mb_type that come before the intra ones in a P slice
 PCM_TYPE = 25
+# Not H.264: an mb_type past the last, then QS less the slice's QP, makes the inter macroblock that
+# follows a secondary SP one. This is Zhou and Kuo's own form of alternative.
+SP_ESCAPE = INTER_TYPES + PCM_TYPE + 1
 _MAX_VECTOR_DIFFERENCE = 1 << 15
 
 
@@ -67,6 +72,8 @@ def slice_context(header: SliceHeader, slice_id: int) -> SliceContext:
         header.filter_mode,
         2 * header.alpha_offset,
         2 * header.beta_offset,
+        (SWITCHING if header.is_switching else PRIMARY_SP) if header.is_sp_or_si else 0,
+        header.pps.qs + header.qs_delta,
     )
 
 
@@ -116,19 +123,30 @@ def _read_intra(bits: BitReader, mb: Macroblock, around: Neighbours, sides: int,
         fail(bits)
 
 
+@inline
+def first_intra_type(context: SliceContext) -> int:
+    """An SI slice has one mb_type of its own before those of an I slice."""
+    return (1 if context.sp else 0) if context.intra else INTER_TYPES
+
+
 @helper
 def read_prediction(
     bits: BitReader, mb: Macroblock, around: Neighbours, context: SliceContext
 ) -> None:
     """The first part of macroblock_layer(): the kind, and its motion or modes."""
-    first_intra = 0 if context.intra else INTER_TYPES
-    code = read_ue(bits, first_intra + PCM_TYPE)
-    if code < first_intra:
+    first_intra, sp, mb.qs = first_intra_type(context), context.sp, context.qs
+    code = read_ue(bits, first_intra + PCM_TYPE + (not context.intra))
+    if code == SP_ESCAPE:
+        sp, mb.qs = SWITCHING, (context.qp + read_se(bits, 51) + 52) % 52
+        code = read_ue(bits, INTER_TYPES - 1)
+    is_special = code < first_intra  # inter, or SI
+    if is_special and not context.intra:
         reset(mb, code)
         _read_motion(bits, mb, around, context.reference_count)
     else:
-        sides = intra_sides(around, context.constrained_intra)
-        _read_intra(bits, mb, around, sides, code - first_intra)
+        sides = intra_sides(around, context.constrained_intra and not is_special)
+        _read_intra(bits, mb, around, sides, 0 if is_special else code - first_intra)
+    mb.sp = sp if is_special else 0
 
 
 @helper
@@ -170,6 +188,7 @@ def _read_macroblocks(
             to_skip = read_ue(bits, len(scan) - index)
         if to_skip > 0:
             _infer_skipped(mb, around, qp)
+            mb.sp, mb.qs = context.sp, context.qs
         else:
             read_prediction(bits, mb, around, context)
             read_levels(bits, mb, around, qp)

@@ -23,7 +23,7 @@ from amc_codec.syntax.macroblock import (
 LEFT, ABOVE, ABOVE_RIGHT, ABOVE_LEFT = 1, 2, 4, 8
 _CORNER = LEFT | ABOVE | ABOVE_LEFT
 # The sides that each prediction mode cannot do without.
-_NEEDS_4X4 = np.array([ABOVE, LEFT, 0, ABOVE, _CORNER, _CORNER, _CORNER, ABOVE, LEFT], np.int8)
+NEEDS_4X4 = np.array([ABOVE, LEFT, 0, ABOVE, _CORNER, _CORNER, _CORNER, ABOVE, LEFT], np.int8)
 _NEEDS_16X16 = np.array([ABOVE, LEFT, 0, _CORNER], np.int8)
 _NEEDS_CHROMA = np.array([0, LEFT, ABOVE, _CORNER], np.int8)
 
@@ -96,12 +96,15 @@ def skip_vector(mb: Macroblock, around: Neighbours) -> tuple[int, int]:
 
 @inline
 def _side(mb: Macroblock, constrained: bool, side: int) -> int:
-    return side if is_intra(mb) or not (constrained or mb.kind == ABSENT) else 0
+    return side if (is_intra(mb) and mb.sp == 0) or not (constrained or mb.kind == ABSENT) else 0
 
 
 @helper
 def intra_sides(around: Neighbours, constrained: bool) -> int:
-    """The set of neighbours whose samples intra prediction may use."""
+    """The set of neighbours whose samples intra prediction may use.
+
+    The constraint also hides SI macroblocks, and does not apply to them.
+    """
     return (
         _side(around.left, constrained, LEFT)
         | _side(around.above, constrained, ABOVE)
@@ -136,7 +139,7 @@ def intra_modes_fit(mb: Macroblock, sides: int) -> bool:
     elif mb.kind == I_4X4:
         lacking = 0
         for block in range(16):
-            lacking |= _NEEDS_4X4[mb.intra_modes[block]] & ~BLOCK_SIDES[sides, block]
+            lacking |= NEEDS_4X4[mb.intra_modes[block]] & ~BLOCK_SIDES[sides, block]
     else:
         return True
     return bool(lacking | (_NEEDS_CHROMA[mb.chroma_mode] & ~sides) == 0)

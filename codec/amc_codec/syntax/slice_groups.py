@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,3 +135,23 @@ def scan_order(
     if group_of is None:
         return addresses[first:]
     return np.asarray(addresses[first:][group_of[first:] == group_of[first]])
+
+
+class Layout(NamedTuple):
+    """A picture's macroblocks by *position*: group after group. So every slice is a range."""
+
+    addresses: NDArray[np.int32]  # by position
+    positions: NDArray[np.int32]  # by address
+    groups: list[range]
+
+
+@functools.lru_cache(maxsize=8)
+def layout_of(groups: SliceGroups | None, columns: int, rows: int) -> Layout:
+    """For a map that does not evolve."""
+    addresses, group_of = _layout(groups, columns, rows, 0)
+    if group_of is None:
+        return Layout(addresses, addresses, [range(len(addresses))])
+    order = group_of.argsort(kind="stable").astype(np.int32)
+    ends = np.bincount(group_of).cumsum().tolist()
+    spans = [range(*span) for span in pairwise([0, *ends]) if span[0] < span[1]]
+    return Layout(order, order.argsort().astype(np.int32), spans)

@@ -12,12 +12,12 @@ from amc_codec.errors import BitstreamError, UnsupportedError
 from amc_codec.syntax.fields import UNLIMITED, FieldReader, FieldWriter
 from amc_codec.syntax.nal import NalType, unescape
 from amc_codec.syntax.parameter_sets import ParameterSets, Pps, Sps
-from amc_codec.syntax.slice_groups import scan_order
+from amc_codec.syntax.slice_groups import Layout, layout_of, scan_order
 
 Fields = FieldReader | FieldWriter
 
-P_SLICE, I_SLICE = 0, 2
-_OTHER_SLICES = {1: "B slices", 3: "SP slices", 4: "SI slices"}
+P_SLICE, B_SLICE, I_SLICE, SP_SLICE, SI_SLICE = range(5)
+CARRIER = 3  # nal_ref_idc of a P slice with hidden codes. Other P slices that are coded here have 2
 _END_OF_MODIFICATIONS = 3
 
 
@@ -65,6 +65,8 @@ class SliceHeader:
     long_term: bool = False
     markings: tuple[Command, ...] | None = None
     qp_delta: int = 0
+    is_switching: bool = False
+    qs_delta: int = 0
     filter_mode: int = 0
     alpha_offset: int = 0  # in steps of two, like the next
     beta_offset: int = 0
@@ -72,7 +74,11 @@ class SliceHeader:
 
     @property
     def intra(self) -> bool:
-        return self.slice_type % 5 == I_SLICE
+        return self.slice_type % 5 in (I_SLICE, SI_SLICE)
+
+    @property
+    def is_sp_or_si(self) -> bool:
+        return self.slice_type % 5 >= SP_SLICE
 
     @property
     def qp(self) -> int:
@@ -91,6 +97,10 @@ class SliceHeader:
         """Equal for the slices of a picture, different for the next one (7.4.1.2.4)."""
         order = self.poc_lsb, self.poc_delta, self.poc_bottom_delta
         return self.frame_num, self.nal_ref_idc > 0, self.idr, self.idr_id, *order
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.pps.slice_groups, self.sps.columns, self.sps.rows)
 
     def scan(self) -> NDArray[np.int32]:
         sps = self.sps
@@ -156,6 +166,9 @@ def _after_parameter_set_id(fields: Fields, header: SliceHeader) -> None:
         header.redundant_count = fields.ue("redundant_pic_cnt", 127, header.redundant_count)
     _references(fields, header)
     header.qp_delta = fields.se("slice_qp_delta", 51, header.qp_delta)
+    if header.is_sp_or_si:
+        header.is_switching = header.intra or fields.flag(header.is_switching)
+        header.qs_delta = fields.se("slice_qs_delta", 51, header.qs_delta)
     if pps.has_filter_control:
         header.filter_mode = fields.ue("disable_deblocking_filter_idc", 2, header.filter_mode)
         if header.filter_mode != 1:
@@ -180,14 +193,16 @@ def parse_slice(nal: bytes, parameter_sets: ParameterSets) -> Slice:
     nal_ref_idc, idr = fields.bits(3) & 3, fields.bits(5) == NalType.IDR_SLICE
     first_mb, slice_type = fields.ue("first_mb_in_slice"), fields.ue("slice_type", 9)
     sps, pps = parameter_sets.activate(fields.ue("pic_parameter_set_id", 255))
-    if slice_type % 5 in _OTHER_SLICES:
-        raise UnsupportedError(_OTHER_SLICES[slice_type % 5])
+    if slice_type % 5 == B_SLICE:
+        raise UnsupportedError("B slices")
     header = SliceHeader(sps, pps, nal_ref_idc, idr, first_mb, slice_type)
     _after_parameter_set_id(fields, header)
     if first_mb >= sps.macroblocks:
         raise BitstreamError("a slice starts outside the picture")
     if not 0 <= header.qp <= 51:
         raise BitstreamError(f"a slice's quantiser is {header.qp}, outside 0 to 51")
+    if header.is_sp_or_si and not 0 <= pps.qs + header.qs_delta <= 51:
+        raise BitstreamError("a slice's second quantiser is outside 0 to 51")
     if idr and not (header.intra and nal_ref_idc):
         raise BitstreamError("an IDR slice must be intra and kept for reference")
     return Slice(header, raw, fields.position)

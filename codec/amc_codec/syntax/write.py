@@ -43,7 +43,7 @@ from amc_codec.syntax.macroblock import (
     sub_partition,
 )
 from amc_codec.syntax.nal import escape
-from amc_codec.syntax.parse import INTER_TYPES, PCM_TYPE, slice_context
+from amc_codec.syntax.parse import PCM_TYPE, SP_ESCAPE, first_intra_type, slice_context
 from amc_codec.syntax.predictors import (
     intra_sides,
     predict_intra_mode,
@@ -81,7 +81,7 @@ def _write_motion(bits: BitWriter, mb: Macroblock, around: Neighbours, reference
 def _write_intra(
     bits: BitWriter, mb: Macroblock, around: Neighbours, context: SliceContext
 ) -> None:
-    first_intra = 0 if context.intra else INTER_TYPES
+    first_intra = first_intra_type(context)
     if mb.kind == I_PCM:
         write_ue(bits, first_intra + PCM_TYPE)
         write_bits(bits, -bits_written(bits) & 7, 0)
@@ -92,8 +92,8 @@ def _write_intra(
         code = 1 + mb.luma_mode + 4 * (mb.pattern >> 4) + (12 if mb.pattern & 15 else 0)
         write_ue(bits, first_intra + code)
     else:
-        write_ue(bits, first_intra)
-        sides = intra_sides(around, context.constrained_intra)
+        write_ue(bits, 0 if mb.sp else first_intra)
+        sides = intra_sides(around, context.constrained_intra and mb.sp == 0)
         for place in range(16):
             block = CODING_ORDER[place]
             mode, expected = mb.intra_modes[block], predict_intra_mode(mb, around, sides, block)
@@ -112,6 +112,9 @@ def write_macroblock(
     if is_intra(mb):
         _write_intra(bits, mb, around, context)
     else:
+        if mb.sp and not context.sp:
+            write_ue(bits, SP_ESCAPE)
+            write_ue(bits, se_code(mb.qs - context.qp))
         _write_motion(bits, mb, around, context.reference_count)
     if mb.kind == I_PCM:
         return last_qp

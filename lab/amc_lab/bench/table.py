@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from amc_lab.bench import commands, offline, relay, serving
+from amc_lab.bench import commands, encoders, offline, relay, serving
 from amc_lab.bench.setting import Figure, Setting
 
 BENCHMARKS: dict[str, Callable[[Setting], Iterator[Figure]]] = {
@@ -13,6 +13,7 @@ BENCHMARKS: dict[str, Callable[[Setting], Iterator[Figure]]] = {
     "proxy": relay.proxy,
     "start": commands.start,
     "load": serving.load,
+    "encoder": encoders.encoder,
     "length": commands.length,
     "compile": commands.compiling,
     "soak": serving.soak,

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 
 from amc_lab.experiments import runner
@@ -92,9 +93,11 @@ def conduct(
     ):
         encodings, titles = list(dict.fromkeys(cell.encoding for cell in cells)), {}
         with progress("Preparing", "titles") as update:
-            video, frames = conditions.video.absolute(), conditions.frames
+            fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
+            video = conditions.video.absolute()
+            clip = runner.Clip(video, conditions.frames, fps)
             for encoding, prepared in runner.prepare_titles(
-                pool, encodings, video, frames, Path(scratch).absolute()
+                pool, encodings, clip, Path(scratch).absolute()
             ):
                 titles[encoding] = prepared
                 update(len(titles), len(encodings))

@@ -41,7 +41,7 @@ class _Strict(BaseModel):
 class Section(_Strict):
     name: str
     about: str = ""
-    kind: Literal["table", "plot", "timeline", "stills"] = "plot"
+    kind: Literal["table", "plot", "timeline", "distribution", "stills"] = "plot"
     settings: Settings = {}
     series: (
         Annotated[list[Settings], Field(min_length=1)] | str
@@ -59,6 +59,7 @@ class Experiment(_Strict):
     title: str
     about: str = ""
     runs: int = Field(default=20, ge=1)
+    fps: float | None = Field(default=None, gt=0, le=1000)  # in place of the video's own
     settings: Settings = {}
     series: dict[str, list[Settings]] = {}
     points: dict[str, list[Settings]] = {}
@@ -93,7 +94,7 @@ class Cell(NamedTuple):
     def is_random(self) -> bool:
         link = self.link
         chances = link.loss, link.jitter, link.reorder, link.duplicate, link.feedback_loss
-        return any((*chances, link.loss_trace, link.rate_trace))
+        return any((*chances, link.bit_errors, link.loss_trace, link.rate_trace))
 
 
 class MissingTraceError(Exception):

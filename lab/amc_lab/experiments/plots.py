@@ -61,17 +61,27 @@ def _draw_timeline(axes: Axes, outcome: Outcome) -> None:
     axes.set(xlabel="Picture", ylabel=MEASURES["psnr_y"])
 
 
+def _draw_distribution(axes: Axes, outcome: Outcome) -> None:
+    for name, series in outcome.runs.items():
+        scores = np.concatenate([run.by_picture for run in series[0]])
+        shares = np.linspace(0, 100, 201)
+        axes.plot(np.percentile(scores, shares), shares, label=name, lw=1.3)
+    axes.set(xlabel=MEASURES["psnr_y"], ylabel="Pictures below it, %")
+
+
 def plot(outcome: Outcome) -> str:
-    is_timeline = outcome.section.kind == "timeline"
-    measures = ["psnr_y"] if is_timeline else outcome.section.measures
+    draw = {"timeline": _draw_timeline, "distribution": _draw_distribution}.get(
+        outcome.section.kind
+    )
+    measures = ["psnr_y"] if draw else outcome.section.measures
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(10, 4.4), layout="constrained")
         for axes, measure in zip(
             figure.subplots(1, len(measures), squeeze=False)[0], measures, strict=True
         ):
             axes.set_prop_cycle(color=_COLOURS)
-            if is_timeline:
-                _draw_timeline(axes, outcome)
+            if draw:
+                draw(axes, outcome)
             else:
                 _draw_points(axes, outcome, measure)
         figure.legend(

@@ -39,6 +39,12 @@ class Run(NamedTuple):
     by_picture: NDArray[np.float32]
 
 
+class Clip(NamedTuple):
+    video: Path
+    frames: int | None
+    fps: Fraction | None
+
+
 class Prepared(NamedTuple):
     path: Path
     video: Path
@@ -62,9 +68,10 @@ def _open(path: Path, video: Path) -> tuple[Title, Reference]:
 _title = functools.lru_cache(maxsize=2)(Title)
 
 
-def _prepare(video: Path, frames: int | None, encoding: Encoding, path: Path) -> Prepared:
+def _prepare(clip: Clip, encoding: Encoding, path: Path) -> Prepared:
+    video, frames, fps = clip
     with open_pool(1) as pool:
-        prepare(video, path, encoding, frames=frames, sound=False, pool=pool)
+        prepare(video, path, encoding, frames=frames, fps=fps, sound=False, pool=pool)
     title, reference = _open(path, video)
     clean = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
     return Prepared(path, video, np.array(clean.psnr_y_by_frame))
@@ -91,7 +98,7 @@ def _run(cell: Cell, prepared: Prepared, numbers: range) -> list[Run]:
 def stills(cell: Cell, prepared: Prepared, pictures: list[int]) -> dict[int, bytes]:
     """JPEGs of some pictures that the first run showed."""
     title, reference = _open(prepared.path, prepared.video)
-    shown, coder = prepared.path.with_suffix(".mkv"), JpegCoder(title.sps.size, title.sps.matrix)
+    shown, coder = prepared.path.with_suffix(".y4m"), JpegCoder(title.sps.size, title.sps.matrix)
     viewer = replace(cell.viewer, output=shown)
     _scenario(cell._replace(viewer=viewer), title).run(0, reference)
     with VideoSource(shown, limit=max(pictures, default=0) + 1) as source:
@@ -105,13 +112,11 @@ def processes(jobs: int) -> Executor:
 
 
 def prepare_titles(
-    pool: Executor, encodings: Iterable[Encoding], video: Path, frames: int | None, folder: Path
+    pool: Executor, encodings: Iterable[Encoding], clip: Clip, folder: Path
 ) -> Iterator[tuple[Encoding, Prepared]]:
     distinct = list(dict.fromkeys(encodings))
     paths = [folder / f"{index}.amc" for index in range(len(distinct))]
-    return zip(
-        distinct, pool.map(functools.partial(_prepare, video, frames), distinct, paths), strict=True
-    )
+    return zip(distinct, pool.map(functools.partial(_prepare, clip), distinct, paths), strict=True)
 
 
 def run_cells(

@@ -5,7 +5,6 @@ from collections import deque
 
 from amc_codec.repair.refresh import idr_pictures
 from amc_codec.repair.splice import CodedSlice
-from amc_codec.syntax.parameter_sets import parse_pps
 from amc_codec.syntax.rewrite import with_frame_num
 from amc_codec.syntax.slice_header import parse_slice
 from amc_server.policies.base import Job, PacketPolicy, PicturePolicy, Stream, Version
@@ -81,7 +80,7 @@ class AskedKeyPictures(PicturePolicy):
         title, meter = self.stream.title, self.stream.meter
         if not self._is_wanted:
             return self._going_on(picture, default)
-        count = min(parse_pps(title.metadata.pps).reference_count, title.left_in_group(picture) + 1)
+        count = min(title.pps.reference_count, title.left_in_group(picture) + 1)
 
         def run() -> list[list[CodedSlice]]:
             group = [title.nals(one) for one in range(title.key_before(picture), picture + count)]

@@ -59,12 +59,16 @@ class Job:
     run: Callable[[], Any]
     finish: Callable[[Any], Version]
     fall_back: Callable[[], Version]  # if the result does not come in time
-    patience: float | None = None  # seconds to wait for it, where that may exceed a tick
+    patience: float | None = (
+        None  # seconds to wait, in place of a tick. An endless wait is never refused
+    )
     is_done: bool = False
 
 
 class PicturePolicy:
     """Decides what to send for each P picture."""
+
+    codes_key_pictures = False  # whether it decides on the IDR pictures too
 
     def __init__(self, stream: Stream) -> None:
         self.stream = stream

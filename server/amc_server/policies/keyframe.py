@@ -15,6 +15,8 @@ class KeyPictures(StoredAlternatives):
 
     def __init__(self, stream: Stream) -> None:
         super().__init__(stream)
+        if feature := stream.title.unusual_feature:
+            raise ValueError(f"repair mode keyframe cannot serve a title with {feature}")
         self._losses: set[SentPicture] = set()
         self._fresh_from = 0  # the number of the last intra picture sent
         self._least_bytes = 0

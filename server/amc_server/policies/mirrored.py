@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from amc_codec.conceal.filler import METHODS
+from amc_codec.encode.settings import Role
 from amc_codec.jit.types import Bytes
 from amc_codec.repair.lifetime import quantisers, risk
 from amc_codec.repair.live import Rules, code_replacements
@@ -106,6 +107,8 @@ class MirroredAlternatives(StoredAlternatives):
         return (self.stream.tracker.worst_errors(picture) > 0).view(np.uint8)
 
     def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
+        if Role.SI in self.stream.title.picture(picture).others:  # an SP picture is left alone
+            return self.stored_version(picture, default)
         if self.mirror is None:
             send = self._start_over if self._checks else self.stored_version
             return send(picture, default)

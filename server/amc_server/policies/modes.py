@@ -7,10 +7,12 @@ from typing import NamedTuple
 from amc_server.policies.asked import AskedKeyPictures, AskedResends
 from amc_server.policies.base import PacketPolicy, PicturePolicy, Stream
 from amc_server.policies.keyframe import KeyPictures
+from amc_server.policies.live import LiveEncoding
 from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.policies.parity import ParitySender
 from amc_server.policies.resend import Resender
 from amc_server.policies.stored import StoredAlternatives
+from amc_server.policies.switching import Switching
 
 
 class Mode(NamedTuple):
@@ -32,6 +34,8 @@ MODES = {
     "replay": Mode(packets=partial(Resender, even_if_late=True)),
     "keyframe": Mode(KeyPictures),
     "fec": Mode(packets=ParitySender),
+    "switch": Mode(Switching),
+    **{f"feedback{mode}": Mode(partial(LiveEncoding, mode=mode)) for mode in (1, 2, 3)},
 }
 RTSP_MODES = {
     "amc1": Mode(StoredAlternatives, is_stock=True),

@@ -39,7 +39,9 @@ class StoredAlternatives(PicturePolicy):
             if credit < math.inf:
                 repair = wanted._replace(choices=within_budget(wanted.choices, bits))
             choices = repair.choices
-            slices = splicer.splice(default, title.parameter_sets, repair, MAX_PAYLOAD)
+            slices = splicer.splice(
+                default, title.parameter_sets, title.layout, repair, MAX_PAYLOAD
+            )
             if credit == math.inf or len(choices) == 0 or extra_bytes(slices, default) <= credit:
                 is_all = len(choices) == len(wanted.choices)
                 return Version(slices, choices["address"], is_all), choices

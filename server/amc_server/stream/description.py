@@ -49,6 +49,7 @@ def describe(
         ssrc=ssrc,
         repair_ssrc=ssrc ^ 1,
         is_mirrored=mode.is_mirrored,
+        unusual_feature=title.unusual_feature,
         viewer_ssrc=random.randrange(worker, 2**32, workers),
         sound=sound,
         # SRTP cannot follow a wrap that comes before the first packet to arrive.

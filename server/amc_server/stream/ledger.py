@@ -64,6 +64,12 @@ class Ledger:
     def is_missing(self, sequence: int) -> bool:
         return sequence in self._missing
 
+    def is_accounted(self, sent: SentPicture) -> bool:
+        """Whether the viewer has said, of each of its packets, that it came or is missing."""
+        return self._missing.issuperset(
+            range(max(sent.packets.start, self._settled), sent.packets.stop)
+        )
+
     def take_changed(self) -> list[SentPicture]:
         if not self.changed:
             return []

@@ -5,11 +5,14 @@ from collections import deque
 import numpy as np
 from numpy.typing import ArrayLike
 
+from amc_codec.conceal.side_info import read_side_info, write_side_info
+from amc_codec.encode.settings import Role
 from amc_codec.repair.tracker import Tracker
 from amc_server.policies.base import Job, MemoryShare, Stream, Version
 from amc_server.policies.modes import Mode
-from amc_server.stream.ledger import Ledger, SentPicture, SentSlice
+from amc_server.stream.ledger import Ledger, SentPicture
 from amc_server.stream.meter import Meter
+from amc_server.stream.packing import pack_slices
 from amc_server.title.reader import Title
 from amc_wire import h264
 from amc_wire.messages import Description, SessionRequest
@@ -36,11 +39,20 @@ class Sender:
         self.clock = TickClock(title.rate, description.first_timestamp)
         self.meter = Meter(max_overhead=request.max_overhead)
         self._tracker = Tracker(
-            title.sps.columns, title.sps.rows, title.alternatives, stock=mode.is_stock
+            title.sps.columns,
+            title.sps.rows,
+            title.alternatives,
+            stock=mode.is_stock,
+            groups=title.pps.slice_groups,
         )
         self._ledger = Ledger(description.first_sequence, request.latency)
         stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter, memory)
         self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
+        # A mirror could not know whether side information came in time.
+        is_wanted = title.metadata.side_info_bytes and request.side_info != "none"
+        self._has_side_info = is_wanted and not (
+            mode.is_mirrored or mode.is_stock or self.pictures.codes_key_pictures
+        )
         self._repair_sequence = description.first_sequence
         self._group_start = 0  # the number of the last IDR picture sent
         self._checksum: tuple[int, int] | None = None
@@ -66,18 +78,37 @@ class Sender:
             self.meter.count_default(size, now)
             return self.pictures.version(picture, default)
         self.meter.count_default(size + len(h264.aggregate(title.parameter_nals)), now)
+        if self.pictures.codes_key_pictures:
+            return self.pictures.version(picture, default)
         return Version(default, heals=True)
+
+    def _side_info(self, picture: int) -> list[bytes]:
+        """Where feedback has told which slices of the last picture were lost, only theirs."""
+        title = self._title
+        nals = title.picture(picture).others.get(Role.SIDE_INFO, [])
+        if not nals or self._request.side_info == "always":
+            return nals
+        if not self._ledger.is_accounted(last := self._ledger.pictures[-1]):
+            return nals
+        areas = [last.slices[index].macroblocks for index in last.lost]
+        hints = read_side_info(nals[0], title.sps.macroblocks) if areas else []
+        needed = [
+            one
+            for one in hints
+            if any(title.layout.positions.item(one.address) in area for area in areas)
+        ]
+        return [write_side_info(needed)] if needed else []
 
     def send(
         self, version: Version, tick: int, position: Position, due_at: float, now: float
     ) -> tuple[SentPicture, list[RtpPacket]]:
         is_key, first = self._title.is_key(position.picture), self._ledger.next_sequence
         has_sets = is_key or version.is_idr
-        payloads, slices = [h264.aggregate(self._title.parameter_nals)] if has_sets else [], []
-        for coded in version.slices:
-            start = first + len(payloads)
-            payloads += h264.packetise(coded.nal)
-            slices.append(SentSlice(range(start, first + len(payloads)), coded.macroblocks))
+        payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
+        for nal in self._side_info(position.picture) if self._has_side_info else ():
+            payloads += h264.packetise(nal)
+        more, slices = pack_slices(version.slices, first + len(payloads), self._request.interleave)
+        payloads += more
         sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
         sent = SentPicture(number, position.picture, is_key, tick, due_at, now, sequences, slices)
         self._ledger.record(sent)
@@ -144,13 +175,17 @@ class Sender:
             ]
             if lost == sent.lost:
                 continue
-            sent.lost, areas = lost, [sent.slices[index].macroblocks for index in lost]
+            sent.lost, areas = (
+                lost,
+                [area for index in lost if (area := sent.slices[index].macroblocks)],
+            )
             self.pictures.on_loss(sent)
-            self._recently_lost.extend((now, area) for area in areas)
+            addresses = self._title.layout.addresses
+            self._recently_lost.extend((now, addresses[area.start : area.stop]) for area in areas)
             self._unhealed.discard(sent)
             if sent.number >= self._group_start:
                 self._tracker.set_lost(sent.picture, areas)
-                self._unhealed.update([sent] if lost else [])
+                self._unhealed.update([sent] if areas else [])
         if checksum and shown:
             self.pictures.on_checksum(shown, checksum[1])
             self._checksum = None

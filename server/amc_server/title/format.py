@@ -20,7 +20,7 @@ VERSION = 1
 
 HEADER = struct.Struct("<8sI")  # magic, version
 FOOTER = struct.Struct("<QIII8s")  # index offset and CRC, metadata size and CRC, magic
-SLICE = struct.Struct("<II")  # first macroblock, bytes
+UNIT = struct.Struct("<BII")  # role, first position of a primary slice, bytes
 SOUND = struct.Struct("<H")  # bytes
 INDEX = np.dtype(
     [
@@ -29,7 +29,7 @@ INDEX = np.dtype(
         ("stream_crc", "<u4"),
         ("repair_size", "<u4"),
         ("repair_crc", "<u4"),
-        ("slice_count", "<u4"),
+        ("unit_count", "<u4"),
         ("alternative_count", "<u4"),
         ("picture_crc", "<u4"),
     ]
@@ -65,6 +65,7 @@ class Metadata(BaseModel):
     slices: int
     default_bytes: int
     alternative_bytes: int
+    side_info_bytes: int
     sound_bytes: int = Field(description="0 for a silent title.")
     settings: dict[str, bool | int | float | str]
 

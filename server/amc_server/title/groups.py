@@ -6,29 +6,40 @@ from dataclasses import replace
 from amc_codec.encode import x264
 from amc_codec.encode.settings import CodedPicture, Encoding
 from amc_codec.repair.alternatives import AlternativeCoder
+from amc_codec.resilience import encoder
+from amc_codec.resilience.classes import with_side_info
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.rewrite import with_header
-from amc_codec.syntax.slice_header import parse_slice
+from amc_codec.syntax.slice_header import Slice, parse_slice
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_server.title.writer import PackedPicture
+
+
+def _renumbered(coded: Slice, idr_id: int) -> bytes:
+    return with_header(coded, replace(coded.header, idr_id=idr_id))
 
 
 def with_alternatives(
     pictures: Iterable[CodedPicture], encoding: Encoding, idr_id: int | None = None
 ) -> Iterator[PackedPicture]:
     coder = None
-    for picture in pictures:
+    for picture in with_side_info(pictures) if encoding.side_info else pictures:
         if coder is None:
             sets = ParameterSets(*picture.parameter_sets)
         nals, slices = picture.slices, [parse_slice(nal, sets) for nal in picture.slices]
-        header = slices[0].header
+        header, extras = slices[0].header, picture.extras
+        starts = header.layout.positions[[coded.header.first_mb for coded in slices]].tolist()
         if header.idr and idr_id:
-            nals = [with_header(coded, replace(coded.header, idr_id=idr_id)) for coded in slices]
+            nals = [_renumbered(coded, idr_id) for coded in slices]
+            extras = tuple(
+                (role, _renumbered(parse_slice(nal, sets), idr_id)) for role, nal in extras
+            )
         coder = coder or AlternativeCoder(header.sps, encoding)
         default, packed, count = coder.add(slices, picture.source)
         yield PackedPicture(
             picture.parameter_sets if header.idr else [],
-            [(coded.header.first_mb, nal) for coded, nal in zip(slices, nals, strict=True)],
+            list(zip(starts, nals, strict=True)),
+            extras,
             packed,
             count,
             default.checksum(),
@@ -53,8 +64,11 @@ def coded(
     # IDR pictures side by side must differ in their idr_pic_id (7.4.3).
     idr_id = number % 2 if encoding.gop == 1 else None
     length = len(pictures) if isinstance(pictures, Sized) else encoding.gop
-    extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
-    default = x264.encode(pictures, video, encoding, extra=extra)
+    if encoding.is_native:
+        default = encoder.encode(pictures, video, encoding)
+    else:
+        extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
+        default = x264.encode(pictures, video, encoding, extra=extra)
     return with_alternatives(default, replace(encoding, gop=length), idr_id)
 
 

@@ -5,7 +5,6 @@ order. Only a few groups are under way at once, however long the video.
 """
 
 import contextlib
-import dataclasses
 import itertools
 import logging
 from collections import deque
@@ -16,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from amc_codec.encode.copying import copied
-from amc_codec.encode.settings import CodedPicture, Encoding
+from amc_codec.encode.settings import BESIDE_THE_STREAM, CodedPicture, Encoding
 from amc_codec.errors import BitstreamError, VideoError
 from amc_codec.sound.source import has_sound, opus_packets
 from amc_codec.syntax.nal import NalType, nal_type
@@ -116,7 +115,7 @@ def prepare(
 ) -> Title:
     """Code `video` with its alternatives, and write the title to `output`."""
     encoding = encoding or Encoding()
-    settings = {key: one for key, one in dataclasses.asdict(encoding).items() if one is not None}
+    settings = encoding.given()
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(VideoSource(video, size, fps, frames))
         check_whole(source)
@@ -126,8 +125,8 @@ def prepare(
         writer = TitleWriter(stack.enter_context(drafting(output)), source.rate, packets)
         if copy:
             pictures = _in_order(_copy_tasks(source, encoding), pool)
-            kept = settings.keys() & {"alternatives", "alt_qp", "max_size"}
-            settings = {key: settings[key] for key in sorted(kept)} | {"copy": True}
+            settings = {key: settings[key] for key in BESIDE_THE_STREAM if key in settings}
+            settings["copy"] = True
         else:
             pictures = _coded(source, encoding, pool, output.parent)
         try:

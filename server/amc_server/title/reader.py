@@ -17,20 +17,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from amc_codec.encode.settings import Role
 from amc_codec.errors import CodecError
 from amc_codec.repair.packing import unpack
 from amc_codec.repair.splice import CodedSlice
 from amc_codec.repair.stored import Alternatives
 from amc_codec.syntax.nal import join_annex_b
 from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
+from amc_codec.syntax.slice_groups import layout_of
 from amc_server.title.cache import Cache
 from amc_server.title.format import (
     FOOTER,
     HEADER,
     INDEX,
     MAGIC,
-    SLICE,
     SOUND,
+    UNIT,
     VERSION,
     Metadata,
     TitleError,
@@ -43,7 +45,8 @@ _serials = itertools.count()
 
 
 class StoredPicture(NamedTuple):
-    slices: list[CodedSlice]
+    slices: list[CodedSlice]  # redundant ones come last, and claim no macroblocks
+    others: dict[Role, list[bytes]]
     sound: list[bytes]  # the Opus packets that start in its interval
 
 
@@ -84,7 +87,8 @@ class Title:
         metadata = Metadata.model_validate_json(self._part(end - size, size, checksum, "its end"))
         self.metadata, self.parameter_nals = metadata, [metadata.sps, metadata.pps]
         self.parameter_sets = ParameterSets(*self.parameter_nals)
-        self.sps, _ = self.parameter_sets.activate(parse_pps(metadata.pps).id)
+        self.sps, self.pps = self.parameter_sets.activate(parse_pps(metadata.pps).id)
+        self.layout = layout_of(self.pps.slice_groups, self.sps.columns, self.sps.rows)
         keys = metadata.key_pictures
         if keys[0] or keys != sorted(set(keys)) or keys[-1] >= metadata.frames:
             raise ValueError("impossible key pictures")
@@ -108,6 +112,21 @@ class Title:
         """Read at first use, so that a folder of titles that nobody watches takes no memory."""
         size = self.frames * INDEX.itemsize
         return np.frombuffer(self._part(self._index_at, size, self._index_crc, "its index"), INDEX)
+
+    @property
+    def unusual_feature(self) -> str | None:
+        """What the title holds that only amcstream's own decoder can play."""
+        settings = self.metadata.settings
+        features = {
+            "slice groups": self.pps.slice_groups,
+            "SP pictures": settings.get("sp_interval"),
+            "secondary SP macroblocks": settings.get("alternatives") == "sp",
+        }
+        return next((name for name, is_used in features.items() if is_used), None)
+
+    def check_stock(self) -> None:
+        if feature := self.unusual_feature:
+            raise TitleError(self.path, f"the title has {feature}, which only `amc play` decodes")
 
     def is_key(self, picture: int) -> bool:
         return picture in self._keys
@@ -145,14 +164,20 @@ class Title:
         return stored
 
     def _split(self, part: bytes, count: int) -> StoredPicture:
-        stored, at = StoredPicture([], []), count * SLICE.size
-        table = list(SLICE.iter_unpack(part[:at]))
-        ends = [first for first, _ in table[1:]] + [self.sps.macroblocks]
-        for (first, length), end in zip(table, ends, strict=True):
-            if first >= end or not 1 < length <= len(part) - at or table[0][0]:
-                raise ValueError("an impossible slice")
-            stored.slices.append(CodedSlice(part[at : at + length], range(first, end)))
-            at += length
+        stored, at, end = StoredPicture([], {}, []), count * UNIT.size, self.sps.macroblocks
+        table = list(UNIT.iter_unpack(part[:at]))
+        starts = [first for role, first, _ in table if role == Role.PRIMARY]
+        if starts[:1] != [0] or starts != sorted(set(starts)) or starts[-1] >= end:
+            raise ValueError("impossible slices")
+        spans = [range(*span) for span in itertools.pairwise([*starts, end])]
+        for index, (role, _, length) in enumerate(table):
+            if not 1 < length <= len(part) - at or (role == Role.PRIMARY) != (index < len(spans)):
+                raise ValueError("an impossible unit")
+            nal, at = part[at : at + length], at + length
+            if role <= Role.REDUNDANT:
+                stored.slices.append(CodedSlice(nal, range(end, end) if role else spans[index]))
+            else:
+                stored.others.setdefault(Role(role), []).append(nal)
         while at < len(part):
             start = at + SOUND.size
             at = start + SOUND.unpack_from(part, at)[0]
@@ -185,7 +210,8 @@ class Title:
         """The default stream in Annex B form, picture by picture."""
         for picture in range(self.frames):
             prefix = self.parameter_nals if self.is_key(picture) else []
-            yield join_annex_b(prefix + self.nals(picture))
+            side_info = self.picture(picture).others.get(Role.SIDE_INFO, [])
+            yield join_annex_b(prefix + side_info + self.nals(picture))
 
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
@@ -203,6 +229,7 @@ class Title:
             "default_bytes": self.metadata.default_bytes,
             "bitrate": 8 * self.metadata.default_bytes / self.duration,
             "alternative_bytes": self.metadata.alternative_bytes,
+            "side_info_bytes": self.metadata.side_info_bytes,
             "sound_bytes": self.metadata.sound_bytes,
             "file_bytes": self.file_size,
             "format_version": VERSION,

@@ -1,5 +1,6 @@
 """Writing a title, picture by picture."""
 
+from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import islice
@@ -7,6 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from amc_codec.encode.settings import Role
 from amc_codec.errors import VideoError
 from amc_codec.sound.opus import first_packet
 from amc_server.title.format import (
@@ -14,8 +16,8 @@ from amc_server.title.format import (
     HEADER,
     INDEX,
     MAGIC,
-    SLICE,
     SOUND,
+    UNIT,
     VERSION,
     Metadata,
     crc,
@@ -24,7 +26,8 @@ from amc_server.title.format import (
 
 class PackedPicture(NamedTuple):
     parameter_sets: list[bytes]  # with an IDR picture only
-    slices: list[tuple[int, bytes]]  # each with its first macroblock
+    slices: list[tuple[int, bytes]]  # each with its first position
+    extras: tuple[tuple[Role, bytes], ...]
     repair: bytes
     alternative_count: int
     checksum: int
@@ -38,7 +41,8 @@ class TitleWriter:
         self._index = bytearray()
         self._keys: list[int] = []
         self._sets: list[bytes] = []
-        self.count = self._nal_bytes = self._sound_bytes = self._qp_sum = 0
+        self._nal_bytes = Counter[Role]()
+        self.count = self._slices = self._sound_bytes = self._qp_sum = 0
 
     def _next_sound(self) -> bytes:
         count = first_packet(self.count + 1, self._rate) - first_packet(self.count, self._rate)
@@ -52,21 +56,25 @@ class TitleWriter:
                     "the groups were coded differently: do all workers run one version?"
                 )
             self._keys.append(self.count)
-        table = b"".join(SLICE.pack(first, len(nal)) for first, nal in picture.slices)
-        nals, sound = b"".join(nal for _, nal in picture.slices), self._next_sound()
+        units = [(Role.PRIMARY, *one) for one in picture.slices]
+        units += [(role, 0, nal) for role, nal in picture.extras]
+        table = b"".join(UNIT.pack(role, first, len(nal)) for role, first, nal in units)
+        nals, sound = b"".join(nal for *_, nal in units), self._next_sound()
         stream, repair = table + nals + sound, picture.repair
         parts = self._file.tell(), len(stream), crc(stream), len(repair), crc(repair)
-        entry = *parts, len(picture.slices), picture.alternative_count, picture.checksum
+        entry = *parts, len(units), picture.alternative_count, picture.checksum
         self._index += np.array(entry, INDEX).tobytes()
         self._file.write(stream + repair)
         self.count += 1
-        self._nal_bytes += len(nals)
+        self._slices += len(picture.slices)
+        for role, _, nal in units:
+            self._nal_bytes[role] += len(nal)
         self._sound_bytes += len(sound)
         self._qp_sum += picture.qp
 
     def finish(self, settings: dict[str, bool | int | float | str]) -> None:
         (sps, pps), index = self._sets, bytes(self._index)
-        entries = np.frombuffer(index, INDEX)
+        entries, sizes = np.frombuffer(index, INDEX), self._nal_bytes
         metadata = Metadata(
             sps=sps,
             pps=pps,
@@ -75,9 +83,14 @@ class TitleWriter:
             key_pictures=self._keys,
             qp=round(self._qp_sum / self.count),
             frames=self.count,
-            slices=int(entries["slice_count"].sum()),
-            default_bytes=self._nal_bytes + len(self._keys) * len(sps + pps),
-            alternative_bytes=int(entries["repair_size"].sum()),
+            slices=self._slices,
+            default_bytes=sizes[Role.PRIMARY]
+            + sizes[Role.REDUNDANT]
+            + len(self._keys) * len(sps + pps),
+            alternative_bytes=int(entries["repair_size"].sum())
+            + sizes[Role.SECONDARY_SP]
+            + sizes[Role.SI],
+            side_info_bytes=sizes[Role.SIDE_INFO],
             sound_bytes=self._sound_bytes,
             settings=settings,
         )

@@ -92,6 +92,7 @@ class Fleet:
         self, title: Title, request: SessionRequest, mode: Mode, wiring: Wiring, **numbers: Any
     ) -> StockSession:
         """`numbers` replaces fields of the description that were settled elsewhere."""
+        title.check_stock()
         async with self._door:
             await self._admit(only_local=True)
             media, hub = self.local.media, self.local.media.hub

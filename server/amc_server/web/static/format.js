@@ -14,7 +14,7 @@ export function clock(seconds) {
   return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
 }
 
-export const repairName = (mode) => ({ none: "No repair", amc1: "AMC-1", amc2: "AMC-2", amc: "AMC", auto: "Auto", resend: "Resend", replay: "Replay", keyframe: "Key picture", fec: "Parity" })[mode] ?? mode;
+export const repairName = (mode) => ({ none: "No repair", amc1: "AMC-1", amc2: "AMC-2", amc: "AMC", auto: "Auto", resend: "Resend", replay: "Replay", keyframe: "Key picture", fec: "Parity", switch: "SP/SI", feedback1: "Feedback 1", feedback2: "Feedback 2", feedback3: "Feedback 3" })[mode] ?? mode;
 export const protocolName = (name) => ({ native: "amc play", rtsp: "RTSP", webrtc: "WebRTC" })[name] ?? name;
 export const repairColour = (mode) => (mode === "none" ? "plain" : "healed");
 export const stateName = (state) => state[0].toUpperCase() + state.slice(1);

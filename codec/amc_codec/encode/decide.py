@@ -1,0 +1,185 @@
+"""Lagrangian mode decision. SATD sifts the modes; those left are coded, and judged by true cost.
+
+The cost is squared error, plus expected drift, plus the worth of the bits. The best version so far
+stands in the grid.
+"""
+
+from amc_codec.encode.intra import choose_16x16, choose_chroma, code_intra_4x4, code_intra_16x16
+from amc_codec.encode.levels import INTER_PRICE, INTRA_PRICE, Task, code_inter
+from amc_codec.encode.motion import copy_motion, search_divided, search_whole, subdivide
+from amc_codec.encode.scene import SOURCE_SLOT, WORK_SLOT, Scene, drift_of
+from amc_codec.encode.search import BIT_PRICE, NO_MATCH
+from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.scalar import smaller
+from amc_codec.jit.types import Int32s
+from amc_codec.pixels.compare import squared_error
+from amc_codec.pixels.frames import place_of
+from amc_codec.pixels.inter import predict_inter
+from amc_codec.pixels.reconstruct import (
+    add_residual,
+    capture_pcm,
+    reconstruct_inter,
+    reconstruct_intra,
+    resolve_references,
+)
+from amc_codec.syntax.bits import bits_written, new_writer, start_writing, ue_length
+from amc_codec.syntax.macroblock import (
+    NO_SLICE,
+    P_8X8,
+    P_8X16,
+    P_16X8,
+    P_16X16,
+    P_SKIP,
+    WHOLE,
+    Macroblock,
+    Neighbours,
+    is_intra,
+    macroblock_at,
+    neighbours,
+    new_macroblock,
+    reset,
+    set_vector,
+)
+from amc_codec.syntax.predictors import intra_sides, skip_vector
+from amc_codec.syntax.write import write_macroblock
+
+_MOST_BITS, _PCM_BITS = 3200, 3088  # A.3.1
+_NEVER = 1 << 62
+_SURE_SKIP_BITS = 12  # a skip whose error is worth less needs no rival
+_QUIET_BITS = 60  # nor does one below this, whose residual is not worth coding
+_DIVIDE_ABOVE = 50  # bits that a whole match must cost, for parts to be tried
+
+
+@helper
+def _judge(scene: Scene, mb: Macroblock, around: Neighbours, least: int) -> int:
+    """For a version that is painted. Give the least cost so far."""
+    frames, mb.bit_count = scene.frames, 0
+    if mb.kind != P_SKIP:
+        bits = new_writer()
+        start_writing(bits, scene.scratch, 0)
+        write_macroblock(bits, mb, around, scene.context, mb.qp)
+        mb.bit_count = bits_written(bits) + (not scene.context.intra)
+    error = squared_error(
+        frames, place_of(frames, WORK_SLOT, mb), place_of(frames, SOURCE_SLOT, mb)
+    )
+    if not is_intra(mb):
+        error += drift_of(scene, mb, WHOLE)
+    cost = 16 * error + scene.worth * mb.bit_count
+    if cost < least:
+        scene.grid[mb.y, mb.x] = mb
+    return smaller(cost, least)
+
+
+@helper
+def _try_inter(scene: Scene, mb: Macroblock, around: Neighbours, least: int) -> int:
+    """For a macroblock whose motion is set."""
+    motion = new_macroblock()
+    copy_motion(motion, mb)
+    reset(mb, mb.kind)
+    copy_motion(mb, motion)
+    mb.sp = scene.context.sp
+    resolve_references(mb, scene.slots)
+    predict_inter(scene.frames, WORK_SLOT, mb)
+    work, source = place_of(scene.frames, WORK_SLOT, mb), place_of(scene.frames, SOURCE_SLOT, mb)
+    if mb.kind != P_SKIP:
+        code_inter(Task(scene.frames, work, source, around, scene.scratch, INTER_PRICE), mb)
+    add_residual(scene.frames, work, mb)
+    return _judge(scene, mb, around, least)
+
+
+@inline
+def _try_skip(scene: Scene, mb: Macroblock, around: Neighbours) -> tuple[int, bool]:
+    """Give the cost, and whether the skip is too good to search for better."""
+    reset(mb, P_SKIP)
+    x, y = skip_vector(mb, around)
+    set_vector(mb, WHOLE, x, y)
+    least = _try_inter(scene, mb, around, _NEVER)
+    if least < _SURE_SKIP_BITS * scene.worth:
+        return least, True
+    mb.kind = P_16X16
+    least = _try_inter(scene, mb, around, least)
+    is_quiet = 16 * drift_of(scene, mb, WHOLE) < _SURE_SKIP_BITS * scene.worth
+    return least, is_quiet and mb.pattern == 0 and least < _QUIET_BITS * scene.worth
+
+
+@inline
+def _try_motion(
+    scene: Scene, mb: Macroblock, around: Neighbours, seed: Macroblock, least: int
+) -> tuple[int, int]:
+    """Give the least true cost, and the least SATD."""
+    whole = best = search_whole(scene, mb, around, seed)
+    copy_motion(mb, seed)
+    least = _try_inter(scene, mb, around, least)
+    if whole < _DIVIDE_ABOVE * BIT_PRICE[mb.qp]:
+        return least, best
+    for kind in (P_8X8, P_16X8, P_8X16):
+        cost = search_divided(scene, mb, around, kind, seed)
+        if 8 * cost < 9 * best:
+            least = _try_inter(scene, mb, around, least)
+        if kind == P_8X8:
+            if cost > whole + 16 * BIT_PRICE[mb.qp]:
+                break
+            copy_motion(seed, mb)
+        best = smaller(best, cost)
+    if scene.grid[mb.y, mb.x].kind == P_8X8:
+        copy_motion(mb, scene.grid[mb.y, mb.x])
+        if subdivide(scene, mb, around):
+            least = _try_inter(scene, mb, around, least)
+    return least, best
+
+
+@inline
+def _try_intra(scene: Scene, mb: Macroblock, around: Neighbours, least: int, rival: int) -> None:
+    """`rival` is the SATD of the best inter mode."""
+    work, source = place_of(scene.frames, WORK_SLOT, mb), place_of(scene.frames, SOURCE_SLOT, mb)
+    task = Task(scene.frames, work, source, around, scene.scratch, INTRA_PRICE)
+    sides = intra_sides(around, True)
+    cost = choose_16x16(task, mb, sides)
+    if cost > 3 * rival:
+        return
+    choose_chroma(task, mb, sides)
+    if 2 * cost < 3 * rival:
+        code_intra_16x16(task, mb, sides)
+        least = _judge(scene, mb, around, least)
+    if code_intra_4x4(task, mb, sides, smaller(rival, cost) * 9 // 8 + 8 * BIT_PRICE[mb.qp]):
+        _judge(scene, mb, around, least)
+
+
+@inline
+def _code_macroblock(scene: Scene, kept: Macroblock, is_forced: bool) -> None:
+    mb, seed, context = new_macroblock(), new_macroblock(), scene.context
+    copy_motion(seed, kept)  # of the picture before
+    mb.x, mb.y, mb.slice, kept.slice = kept.x, kept.y, context.id, context.id
+    mb.qp, mb.qs, mb.chroma_qp_offset = context.qp, context.qs, context.chroma_qp_offset
+    around, least, rival, is_settled = neighbours(scene.grid, mb), _NEVER, NO_MATCH.cost, False
+    if len(scene.refs) and not is_forced:
+        if scene.refs[0] == 0:
+            least, is_settled = _try_skip(scene, mb, around)
+        if not is_settled:
+            least, rival = _try_motion(scene, mb, around, seed, least)
+    if not is_settled:
+        _try_intra(scene, mb, around, least, rival)
+    if kept.bit_count > _MOST_BITS:
+        capture_pcm(scene.frames, SOURCE_SLOT, kept)
+        kept.bit_count = _PCM_BITS
+    if is_intra(kept):
+        reconstruct_intra(scene.frames, WORK_SLOT, kept, intra_sides(around, True))
+    else:
+        reconstruct_inter(scene.frames, WORK_SLOT, kept)
+
+
+@kernel
+def code_slice(scene: Scene, scan: Int32s, budget: int) -> int:
+    """Code as many macroblocks as fit in `budget` bits, and at least one. Give their number."""
+    run = 0
+    for index in range(len(scan)):
+        mb = macroblock_at(scene.grid, scan[index])
+        _code_macroblock(scene, mb, scene.forced[scan[index]] > 0)
+        if mb.kind == P_SKIP:
+            run += 1
+            continue
+        budget, run = budget - mb.bit_count - ue_length(run) + 1, 0
+        if index and budget < 0:
+            mb.slice = NO_SLICE
+            return index
+    return len(scan)

@@ -1,0 +1,129 @@
+"""The native encoder's motion: a reference and vectors for each way to divide a macroblock."""
+
+from amc_codec.encode.scene import SCRATCH_SLOT, SOURCE_SLOT, Scene, drift_of
+from amc_codec.encode.search import (
+    BIT_PRICE,
+    NO_MATCH,
+    Match,
+    Search,
+    full_window,
+    refine,
+    try_whole,
+)
+from amc_codec.jit.kernel import helper
+from amc_codec.jit.scalar import larger, signed
+from amc_codec.pixels.inter import area_of
+from amc_codec.syntax.bits import ue_length
+from amc_codec.syntax.macroblock import (
+    P_8X8,
+    P_16X16,
+    PARTITION_COUNT,
+    Macroblock,
+    Neighbours,
+    first_block,
+    new_macroblock,
+    partition,
+    reset,
+    set_reference,
+    set_vector,
+    sub_partition,
+)
+from amc_codec.syntax.predictors import predict_vector
+
+
+@helper
+def copy_motion(target: Macroblock, source: Macroblock) -> None:
+    target.kind = source.kind
+    for block in range(16):
+        target.ref[block], target.sub_kinds[block >> 2] = (
+            source.ref[block],
+            source.sub_kinds[block >> 2],
+        )
+        target.mv_x[block], target.mv_y[block] = source.mv_x[block], source.mv_y[block]
+
+
+@helper
+def _try_like(search: Search, best: Match, mb: Macroblock, block: int, ref: int) -> Match:
+    """Try a block's vector, stretched to another reference."""
+    span = larger(mb.ref[block] + 1, 1)
+    return try_whole(
+        search, best, mb.mv_x[block] * (ref + 1) // span, mb.mv_y[block] * (ref + 1) // span
+    )
+
+
+@helper
+def _search_partition(
+    scene: Scene, mb: Macroblock, around: Neighbours, index: int, ref: int, seed: Macroblock
+) -> int:
+    """Find the vectors of one partition, and give their cost. Drift counts like bits."""
+    whole, price, count = partition(mb.kind, index), BIT_PRICE[mb.qp], scene.context.reference_count
+    set_reference(mb, whole, ref)
+    cost = price * (ue_length(ref) if count > 2 else count - 1)
+    for sub_index in range(PARTITION_COUNT[mb.sub_kinds[index]]):
+        part = sub_partition(mb, index, sub_index)
+        x, y = predict_vector(mb, around, part)
+        slot, window = signed(scene.slots[ref]), full_window(scene.vertical_range)
+        search = Search(
+            scene.frames, area_of(mb, part), SOURCE_SLOT, slot, SCRATCH_SLOT, x, y, price, window
+        )
+        match = _try_like(search, try_whole(search, NO_MATCH, x, y), seed, first_block(part), ref)
+        if mb.kind == P_16X16:
+            match = _try_like(search, match, around.left, 3, ref)
+            match = _try_like(search, match, around.above, 12, ref)
+            match = _try_like(search, match, around.above_right, 12, ref)
+        match = refine(search, try_whole(search, match, 0, 0))
+        set_vector(mb, part, match.x, match.y)
+        cost += match.cost
+    return signed(cost + drift_of(scene, mb, whole) // price)
+
+
+@helper
+def search_whole(scene: Scene, mb: Macroblock, around: Neighbours, seed: Macroblock) -> int:
+    """Leave the best in `seed`, and give its cost."""
+    least = NO_MATCH.cost
+    for ref in scene.refs:
+        reset(mb, P_16X16)
+        cost = _search_partition(scene, mb, around, 0, ref, seed)
+        if cost < least:
+            least = cost
+            copy_motion(seed, mb)
+    return least
+
+
+@helper
+def search_divided(
+    scene: Scene, mb: Macroblock, around: Neighbours, kind: int, seed: Macroblock
+) -> int:
+    """Each partition tries the reference that `seed` has there, and the nearest."""
+    best, price = new_macroblock(), BIT_PRICE[mb.qp]
+    reset(mb, kind)
+    result = price * (8 if kind == P_8X8 else 2)
+    for index in range(PARTITION_COUNT[kind]):
+        least, own = NO_MATCH.cost, seed.ref[first_block(partition(kind, index))]
+        for turn in range(1 + (own != scene.refs[0])):
+            cost = _search_partition(scene, mb, around, index, scene.refs[0] if turn else own, seed)
+            if cost < least:
+                least = cost
+                copy_motion(best, mb)
+        copy_motion(mb, best)
+        result += least
+    return signed(result)
+
+
+@helper
+def subdivide(scene: Scene, mb: Macroblock, around: Neighbours) -> bool:
+    """Try smaller parts in each quarter of a P_8X8 macroblock. True if any is better."""
+    best, price, is_divided = new_macroblock(), BIT_PRICE[mb.qp], False
+    copy_motion(best, mb)
+    for index in range(4):
+        least, ref = NO_MATCH.cost, mb.ref[first_block(partition(P_8X8, index))]
+        for kind in range(scene.sub_kinds):
+            mb.sub_kinds[index] = kind
+            cost = _search_partition(scene, mb, around, index, ref, best) + price * ue_length(kind)
+            if cost < least:
+                least, is_divided = cost, is_divided or kind > 0
+                copy_motion(best, mb)
+            if least < 40 * price:
+                break
+        copy_motion(mb, best)
+    return is_divided

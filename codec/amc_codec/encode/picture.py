@@ -1,0 +1,98 @@
+"""Coding one picture natively, from whatever references the caller's decoder holds."""
+
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from amc_codec.decode.decoder import Decoder
+from amc_codec.encode.decide import code_slice
+from amc_codec.encode.residual import BIT_WORTH
+from amc_codec.encode.scene import NO_DRIFT, SOURCE_SLOT, Maps, Scene
+from amc_codec.encode.settings import DEFAULT_SLICE_BYTES, Encoding
+from amc_codec.jit.types import Bytes
+from amc_codec.pixels.frames import load_picture
+from amc_codec.syntax.macroblock import NO_SLICE, new_grid
+from amc_codec.syntax.parse import slice_context
+from amc_codec.syntax.slice_header import SliceHeader
+from amc_codec.syntax.write import write_slice
+from amc_codec.video.picture import Picture
+
+_HEADER_BYTES, _ESCAPES = 10, 0.99
+_FEW_VECTORS_FROM = 31  # the level from which two macroblocks may have only 16 (A.3.1)
+
+
+class Piece(NamedTuple):
+    nal: bytes
+    positions: range
+
+
+@dataclass
+class Choices:
+    """What a picture may predict from, and what that risks."""
+
+    refs: list[int] = field(default_factory=list)  # reference indexes, nearest first
+    drift: Maps = field(default_factory=lambda: NO_DRIFT)
+    forced: Bytes | None = None  # by address: must be intra
+    worth: float = 1.0  # scales lambda
+
+
+class PictureCoder:
+    def __init__(self, decoder: Decoder, encoding: Encoding) -> None:
+        """`decoder` must leave the slots below FIRST_FREE_SLOT alone."""
+        self._decoder, self._encoding = decoder, encoding
+        rows, columns = decoder.owners.shape
+        self._grid, self._nothing = new_grid(columns, rows), np.zeros(rows * columns, np.uint8)
+        self._scratch = np.zeros(64, np.uint8)
+
+    def load(self, source: Picture) -> None:
+        load_picture(self._decoder.frames, SOURCE_SLOT, source)
+
+    def _spans(self, groups: list[range]) -> list[range]:
+        """A count of slices is shared out over the slice groups."""
+        count, spans = self._encoding.slices or 1, []
+        for index, group in enumerate(groups):
+            share = min(max((count + len(groups) - 1 - index) // len(groups), 1), len(group))
+            ends = (group.start + len(group) * part // share for part in range(share + 1))
+            spans += [range(*span) for span in pairwise(ends)]
+        return spans
+
+    def code(
+        self, header: SliceHeader, choices: Choices, spans: list[range] | None = None
+    ) -> list[Piece]:
+        """The picture that was loaded last. `spans` fixes the slices."""
+        sps, layout, pieces = header.sps, header.layout, list[Piece]()
+        listed = max(choices.refs, default=0) + 1
+        is_usual = header.intra or listed == header.pps.reference_count
+        header = replace(header, reference_override=None if is_usual else listed)
+        budget = 1 << 40
+        if not (spans or self._encoding.slices):
+            size = self._encoding.slice_bytes or DEFAULT_SLICE_BYTES
+            budget = int(8 * (size - _HEADER_BYTES) * _ESCAPES)
+        scene = Scene(
+            self._decoder.frames,
+            self._grid,
+            slice_context(header, 0),
+            self._decoder.references.newest_first(),
+            np.array(choices.refs, np.int32),
+            choices.drift,
+            self._nothing if choices.forced is None else choices.forced,
+            round(BIT_WORTH[header.qp] * choices.worth),
+            sps.vertical_range,
+            4 if sps.level < _FEW_VECTORS_FROM else 3,
+            self._scratch,
+        )
+        self._grid["slice"] = NO_SLICE
+        for span in spans or self._spans(layout.groups):
+            while span:
+                scan, number = layout.addresses[span.start : span.stop], len(pieces)
+                count = code_slice(
+                    scene._replace(context=slice_context(header, number)), scan, budget
+                )
+                header.first_mb = int(scan[0])
+                pieces.append(
+                    Piece(write_slice(header, self._grid, scan[:count], number), span[:count])
+                )
+                span = span[count:]
+        return pieces

@@ -1,0 +1,42 @@
+"""Low-delay rate control (Stockhammer et al., V-B): each picture's quantiser aims at one size."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+from amc_codec.encode.picture import Piece
+from amc_codec.encode.settings import DEFAULT_QP, Encoding
+
+_LEAST_QP = 10  # below it, a flat block's DC level could pass what CAVLC can code
+_IDR_STEPS, _IDR_SHARE = 3, 4  # finer at a fixed quantiser; so many pictures' bytes at a fixed rate
+_REPAID = 0.25  # the share of what earlier pictures overspent that each picture makes up for
+_TOLERANCE, _TRIES = 0.1, 5
+
+
+class RateControl:
+    def __init__(self, encoding: Encoding, rate: Fraction) -> None:
+        self._budget = encoding.bitrate and float(encoding.bitrate / rate / 8)
+        self._idr_share = min(_IDR_SHARE, 1 + encoding.gop / 10)
+        self._qp, self._owed = encoding.qp or DEFAULT_QP, 0.0
+
+    def code(self, attempt: Callable[[int], list[Piece]], *, idr: bool) -> tuple[int, list[Piece]]:
+        """The quantiser that was chosen, and what `attempt` made with it."""
+        if not self._budget:
+            qp = max(self._qp - _IDR_STEPS * idr, min(self._qp, _LEAST_QP))
+            return qp, attempt(qp)
+        target = max(
+            self._budget * (self._idr_share if idr else 1) - _REPAID * self._owed, self._budget / 3
+        )
+        tried: dict[int, tuple[float, list[Piece]]] = {}
+        qp = self._qp
+        while qp not in tried and len(tried) < _TRIES:
+            pieces = attempt(qp)
+            excess = math.log2(sum(len(piece.nal) for piece in pieces) / target)
+            tried[qp] = excess, pieces
+            if abs(excess) > math.log2(1 + _TOLERANCE):
+                step = math.copysign(max(abs(5 * excess), 1), excess)
+                qp = min(max(qp + round(step), _LEAST_QP), 51)
+        self._qp = min(tried, key=lambda one: abs(tried[one][0]))
+        excess, pieces = tried[self._qp]
+        self._owed = max(self._owed + target * 2**excess - self._budget, -self._budget)
+        return self._qp, pieces
