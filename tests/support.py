@@ -18,7 +18,9 @@ import numpy as np
 import pytest
 
 from amc_codec.video.picture import Picture
+from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
+from amc_server.policies.modes import MODES
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("AMC_TEST_DATA", ROOT.parent / "shared"))
@@ -27,6 +29,9 @@ AMC = [sys.executable, "-m", "amc_cli"]
 # The generated titles. Neither side is a multiple of 16, so that cropping is always in play.
 SIZE, FRAMES, SLICES, RATE = (248, 140), 60, 4, 30
 PICTURE_BYTES = SIZE[0] * SIZE[1] * 3 // 2
+
+# The modes that send any title as it is stored, until something is lost.
+REPAIRS = [name for name in MODES if name != "switch" and not name.startswith("feedback")]
 
 
 def whole(*pictures):
@@ -66,6 +71,10 @@ def libav_decode(path):
 def source_pictures(video, count, size=SIZE):
     with VideoSource(video, size, limit=count) as source:
         return [picture.copy() for picture in source]
+
+
+def mean_psnr(pictures, sources):
+    return np.mean([psnr(one.y, source.y) for one, source in zip(pictures, sources, strict=True)])
 
 
 def write_video(path, images, rate=30, times=None):

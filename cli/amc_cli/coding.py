@@ -47,7 +47,7 @@ def encoding_flags(
     ] = False,
     encoder: Annotated[
         Literal["x264", "native"] | None,
-        typer.Option(help="What codes the default stream. The next nine flags imply native."),
+        typer.Option(help="What codes the default stream. The next ten flags imply native."),
     ] = None,
     fmo: Annotated[
         Literal["checkerboard", "interleaved"] | None, typer.Option(help="Two slice groups.")
@@ -57,6 +57,10 @@ def encoding_flags(
         typer.Option(help="Choose modes by expected distortion, estimated in this way."),
     ] = None,
     expected_loss: Annotated[float | None, share_option("For --loss-aware.  [default: 5%]")] = None,
+    expected_conceal: Annotated[
+        Literal["adaptive", "boundary", "motion", "copy", "nnec"] | None,
+        typer.Option(help="The viewer's --conceal, for --loss-aware."),
+    ] = None,
     decoders: Annotated[int | None, _number("For --loss-aware decoders.  [default: 30]")] = None,
     random_refresh: Annotated[
         float | None, share_option("Macroblocks made intra in each picture.")
@@ -73,7 +77,9 @@ def encoding_flags(
 
     if bitrate:
         given["bitrate"] = round(bitrate)
-    if loss_aware is None and given.keys() & {"expected_loss", "decoders"}:
-        raise typer.BadParameter("--expected-loss and --decoders need --loss-aware")
+    if loss_aware is None and given.keys() & {"expected_loss", "expected_conceal", "decoders"}:
+        raise typer.BadParameter(
+            "--expected-loss, --expected-conceal and --decoders need --loss-aware"
+        )
     with usage_errors():
         return Encoding(**given)

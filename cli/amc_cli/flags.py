@@ -188,7 +188,7 @@ def viewer_flags(
     feedback: Annotated[
         Literal["nack", "ack"], typer.Option(help="With ack, silence counts as loss.")
     ] = "nack",
-    side_info: Annotated[
+    send_side_info: Annotated[
         Literal["always", "feedback", "none"],
         typer.Option(help="When a title's side information is sent."),
     ] = "always",
@@ -228,7 +228,7 @@ def viewer_flags(
             fec_rate,
             replace,
             feedback,
-            side_info,
+            send_side_info,
             interleave,
             live_qp,
             round(live_bitrate) if live_bitrate else None,

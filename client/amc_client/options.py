@@ -21,7 +21,7 @@ class Viewer:
     fec_rate: float = 0.25  # parity packets for each media packet, in mode fec
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
-    side_info: Literal["always", "feedback", "none"] = "always"  # of a title that has any
+    send_side_info: Literal["always", "feedback", "none"] = "always"  # of a title that has any
     interleave: int | None = None  # packets to deal each picture's slices into
     live_qp: int | None = None  # for the live encoder of the feedback modes
     live_bitrate: int | None = None
@@ -31,7 +31,7 @@ class Viewer:
     def acknowledges(self) -> bool:
         """Whether the server must also hear at once of pictures that came whole."""
         is_steering = self.repair == "switch" or self.repair.startswith("feedback")
-        return is_steering or self.feedback == "ack" or self.side_info == "feedback"
+        return is_steering or self.feedback == "ack" or self.send_side_info == "feedback"
 
     def __post_init__(self) -> None:
         for name in "reference", "output", "save_stream":

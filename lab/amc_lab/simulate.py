@@ -42,6 +42,7 @@ class Network:
         self.session, self.receiver, self.link, self.screen = session, receiver, link, screen
         self.now = 0.0
         self.lets_through: Callable[[bytes], bool] = lambda _datagram: True
+        self.spares_first_picture = False
         self._in_flight: list[tuple[float, int, bool, bytes]] = []
         self._order = itertools.count()
 
@@ -62,6 +63,8 @@ class Network:
             elif sending <= now:
                 for data, _ in session.poll(now):
                     arrivals = self.link.to_client(data, now)
+                    if self.spares_first_picture and session.meter.frames_sent == 1:
+                        arrivals = arrivals or [now + self.link.settings.delay]
                     self._launch(arrivals if self.lets_through(data) else [], data, to_client=True)
                 if job := session.take_job():
                     self.run_job(job)
@@ -124,6 +127,7 @@ class Scenario:
     With a `feedback_delay` of n, a loss is known just in time for the nth picture after it.
     `drop` lists (picture, slice) pairs to lose, counted from 0 as they are sent.
     `wary` is the viewer's caution about its first loss; without it, it is as on a link it knows.
+    With `spare_first`, nothing of the first picture is lost.
     """
 
     title: Title
@@ -132,6 +136,7 @@ class Scenario:
     feedback_delay: int | None = None
     drop: Collection[tuple[int, int]] = ()
     wary: bool = True
+    spare_first: bool = False
 
     def _mode(self, reference: Reference | None) -> Mode:
         if self.viewer.repair == "reencode":
@@ -156,6 +161,7 @@ class Scenario:
         with screen, Tap(self.drop, save_sent) as tap:
             screen.start(description, reference)
             network = Network(session, receiver, Link(link, number, from_start=number == 0), screen)
+            network.spares_first_picture = self.spare_first
             if self.drop or save_sent:
                 network.lets_through = tap.lets_through
             network.run()

@@ -84,7 +84,7 @@ class Link:
         self.configure(settings)
 
     def configure(self, settings: LinkSettings) -> None:
-        self._settings, randoms = settings, self._randoms
+        self.settings, randoms = settings, self._randoms
         self._media_loss = loss_model(settings, randoms["media"], from_start=self._from_start)
         self._control_loss = loss_model(settings, randoms["control"], from_start=False)
         self._sound_loss = loss_model(settings, randoms["sound"], from_start=False)
@@ -105,10 +105,10 @@ class Link:
 
     def _is_hit(self, data: bytes) -> bool:
         """UDP and IP headers do not count: a radio link compresses them to a few bytes."""
-        return self._randoms["bits"].random() >= (1 - self._settings.bit_errors) ** (8 * len(data))
+        return self._randoms["bits"].random() >= (1 - self.settings.bit_errors) ** (8 * len(data))
 
     def to_client(self, data: bytes, now: float) -> list[float]:
-        settings, counters = self._settings, self.counters
+        settings, counters = self.settings, self.counters
         counters.packets += 1
         counters.bytes += len(data)
         if self._is_lost(data) or (settings.bit_errors and self._is_hit(data)):
@@ -131,7 +131,7 @@ class Link:
 
     def to_server(self, now: float) -> list[float]:
         self.counters.feedback_packets += 1
-        if self._randoms["feedback"].random() < self._settings.feedback_loss:
+        if self._randoms["feedback"].random() < self.settings.feedback_loss:
             self.counters.feedback_lost += 1
             return []
-        return [self._up.arrival(self._settings, now)]
+        return [self._up.arrival(self.settings, now)]

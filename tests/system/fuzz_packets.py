@@ -11,9 +11,9 @@ from pathlib import Path
 from virtual import network
 
 from amc_codec.errors import CodecError
-from amc_server.policies.modes import MODES
 from amc_server.title.format import TitleError
 from amc_server.title.reader import Title
+from support import REPAIRS
 
 
 def mutate(data, chance):
@@ -47,7 +47,10 @@ def mutating(receive, chance):
 def one_round(path, seed):
     chance = random.Random(seed)
     title = MutatedTitle(path, chance) if seed % 2 else Title(path)
-    viewer = {"repair": chance.choice([*MODES]), "decoder": chance.choice(["av", "native"])}
+    viewer = {
+        "repair": chance.choice([*REPAIRS, "feedback3"]),
+        "decoder": chance.choice(["av", "native"]),
+    }
     with network(title, {"loss": 0.1, "seed": seed}, viewer, secure=False) as net:
         if seed % 2 == 0:
             for end in net.session, net.receiver:

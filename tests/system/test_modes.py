@@ -13,16 +13,15 @@ from amc_codec.encode.settings import Encoding
 from amc_lab.simulate import simulate
 from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_rate_trace
-from amc_server.policies.modes import MODES
 from amc_server.title.prepare import prepare
 from amc_wire.parity import Recovery, protect
 from amc_wire.rtp import Position, RtpPacket, TickClock
-from support import FRAMES, SIZE, SLICES, ffmpeg_decode, whole
+from support import FRAMES, REPAIRS, SIZE, SLICES, ffmpeg_decode, whole
 
 SLOW = {"loss": 0.05, "delay": 0.1}
 
 
-@pytest.mark.parametrize("repair", sorted({*MODES, "reencode"} - {"replay"}))
+@pytest.mark.parametrize("repair", sorted({*REPAIRS, "reencode"} - {"replay"}))
 @pytest.mark.parametrize("delay", [0.04, 0.1])
 def test_the_stream_decodes_in_ffmpeg_to_the_pictures_shown(
     grouped_title, video, tmp_path, repair, delay

@@ -9,12 +9,11 @@ from virtual import clean_pictures, network
 from amc_codec.encode.settings import Encoding
 from amc_codec.video.quality import psnr
 from amc_netem.settings import LinkSettings
-from amc_server.policies.modes import MODES
 from amc_server.title.prepare import prepare
 from amc_wire import h264
 from amc_wire.rtcp import Control
 from amc_wire.rtp import MAX_PAYLOAD, RtpPacket, is_media
-from support import FRAMES, write_video
+from support import FRAMES, REPAIRS, write_video
 
 HEALED = 38  # dB against the loss-free picture
 
@@ -110,7 +109,7 @@ def test_a_picture_of_500_packets(tmp_path, repair):
     assert len(title.slices(0)) >= 500 and likeness(net, title)[-1] > HEALED
 
 
-@pytest.mark.parametrize("repair", MODES)
+@pytest.mark.parametrize("repair", REPAIRS)
 def test_nacks_for_packets_never_sent_or_long_gone(grouped_title, repair):
     with network(grouped_title, viewer={"repair": repair}, loop=True, secure=False) as net:
         net.run(until=7)

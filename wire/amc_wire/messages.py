@@ -29,7 +29,7 @@ class SessionRequest(Message):
     )
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
-    side_info: Literal["always", "feedback", "none"] = "always"
+    send_side_info: Literal["always", "feedback", "none"] = "always"
     interleave: int | None = Field(
         default=None, ge=1, le=1000, description="Packets to deal slices into."
     )

@@ -10,7 +10,8 @@ from amc_codec.encode.settings import DEFAULT_QP, Encoding
 _LEAST_QP = 10  # below it, a flat block's DC level could pass what CAVLC can code
 _IDR_STEPS, _IDR_SHARE = 3, 4  # finer at a fixed quantiser; so many pictures' bytes at a fixed rate
 _REPAID = 0.25  # the share of what earlier pictures overspent that each picture makes up for
-_TOLERANCE, _TRIES = 0.1, 5
+_STEPS_TO_HALVE = 3  # a picture's size, while its reference stays as it is
+_TOLERANCE, _TRIES = 0.1, 6
 
 
 class RateControl:
@@ -28,15 +29,16 @@ class RateControl:
             self._budget * (self._idr_share if idr else 1) - _REPAID * self._owed, self._budget / 3
         )
         tried: dict[int, tuple[float, list[Piece]]] = {}
-        qp = self._qp
-        while qp not in tried and len(tried) < _TRIES:
+        qp, low, high = self._qp, _LEAST_QP, 51
+        while low <= high and len(tried) < _TRIES:
             pieces = attempt(qp)
             excess = math.log2(sum(len(piece.nal) for piece in pieces) / target)
             tried[qp] = excess, pieces
-            if abs(excess) > math.log2(1 + _TOLERANCE):
-                step = math.copysign(max(abs(5 * excess), 1), excess)
-                qp = min(max(qp + round(step), _LEAST_QP), 51)
+            if abs(excess) < math.log2(1 + _TOLERANCE):
+                break
+            low, high = (qp + 1, high) if excess > 0 else (low, qp - 1)
+            qp = min(max(qp + round(_STEPS_TO_HALVE * excess), low), high)
         self._qp = min(tried, key=lambda one: abs(tried[one][0]))
         excess, pieces = tried[self._qp]
-        self._owed = max(self._owed + target * 2**excess - self._budget, -self._budget)
+        self._owed = max(self._owed + target * 2**excess - self._budget, -2 * self._budget)
         return self._qp, pieces

@@ -37,6 +37,7 @@ class Encoding:
     fmo: str | None = None  # checkerboard or interleaved
     loss_aware: str | None = None  # how drift is estimated: one of ESTIMATES
     expected_loss: float = 0.05
+    expected_conceal: str | None = None  # by default nnec with its codes, or else adaptive
     decoders: int = 30
     random_refresh: float | None = None  # the share of macroblocks made intra in each picture
     cyclic_refresh: float | None = None
@@ -74,6 +75,7 @@ class Encoding:
             "encoder": ("x264", "native"),
             "fmo": ("checkerboard", "interleaved"),
             "loss_aware": ESTIMATES,
+            "expected_conceal": ("adaptive", "boundary", "motion", "copy", "nnec"),
         }.items():
             if getattr(self, name) not in (None, *known):
                 raise ValueError(f"{name.replace('_', '-')} must be one of {', '.join(known)}")
@@ -103,7 +105,7 @@ class Encoding:
     def given(self) -> dict[str, bool | int | float | str]:
         """The settings that have an effect."""
         unused = {"decoders"} if self.loss_aware != "decoders" else set()
-        unused |= set() if self.loss_aware else {"expected_loss"}
+        unused |= set() if self.loss_aware else {"expected_loss", "expected_conceal"}
         values = vars(self) | {"encoder": "native" if self.is_native else "x264"}
         return {name: value for name, value in values.items() if value and name not in unused}
 

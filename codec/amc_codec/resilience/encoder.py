@@ -6,6 +6,7 @@ by construction, and the methods that need the decoded picture can work on it.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -51,9 +52,10 @@ def parameter_nals(video: VideoFormat, encoding: Encoding) -> list[bytes]:
 
 
 class GroupEncoder:
-    def __init__(self, video: VideoFormat, encoding: Encoding, conceal: str = "adaptive") -> None:
-        """`conceal` is what the viewer is expected to do about a loss."""
-        self._encoding, self._conceal = encoding, "nnec" if encoding.nnec else conceal
+    def __init__(self, video: VideoFormat, encoding: Encoding, *, is_first: bool = True) -> None:
+        """Before the first group of a title, the viewer has no picture to conceal from."""
+        self._encoding, self._is_first = encoding, is_first
+        self._conceal = encoding.expected_conceal or ("nnec" if encoding.nnec else "adaptive")
         self._parameter_nals = parameter_nals(video, encoding)
         # What the default stream does not refer to need not be kept here.
         kept = max(encoding.refs, encoding.sp_interval or 1)
@@ -68,21 +70,11 @@ class GroupEncoder:
         self.hidden: list[list[Code]] = []  # in each slice of the last picture
 
     def _new_estimate(self, sets: list[bytes]) -> Estimate | None:
-        loss, refs, kind = (
-            self._encoding.expected_loss,
-            self._encoding.refs,
-            self._encoding.loss_aware,
-        )
+        encoding, kind = self._encoding, self._encoding.loss_aware
+        loss, refs = encoding.expected_loss, encoding.refs
         if kind == "decoders":
-            count = self._encoding.decoders
-            return Decoders(
-                loss,
-                refs,
-                [
-                    ConcealingDecoder(sets[0], sets[1], self._conceal, "native")
-                    for _ in range(count)
-                ],
-            )
+            viewer = partial(ConcealingDecoder, sets[0], sets[1], self._conceal, "native")
+            return Decoders(loss, refs, [viewer() for _ in range(encoding.decoders)])
         return (Moments if kind == "moments" else BlockMaps)(loss, refs) if kind else None
 
     def _forced(self) -> Bytes:
@@ -135,15 +127,33 @@ class GroupEncoder:
     def _guesses(self, slices: list[tuple[SliceHeader, Int32s]]) -> list[tuple[float, Guess]]:
         """Hidden codes help only if the slice that holds them arrives."""
         header, scans = slices[0][0], [scan for _, scan in slices]
-        if header.idr or not (self.estimate and self.estimate.needs_guesses):
+        if not (self.estimate and self.estimate.needs_guesses):
             return []
-        usual, loss = self._trials.conceal(scans, self._conceal), self._encoding.expected_loss
+        loss, is_alone = self._encoding.expected_loss, header.idr and self._is_first
+        usual = self._trials.conceal(scans, self._conceal, first_picture=is_alone)
         carriers = (scan for scan, codes in zip(scans, self.hidden, strict=False) if codes)
         if hints := [
             one for scan in carriers for one in hidden_hints(self.decoder.grid, header.layout, scan)
         ]:
             return [(loss, usual), (1 - loss, self._trials.conceal(scans, self._conceal, hints))]
         return [(1.0, usual)]
+
+    def _hide_codes(self, nals: list[bytes]) -> list[bytes]:
+        before, slices = self.decoder.bookmark(), self._decode(nals)
+        self._trials.conceal([scan for _, scan in slices], "boundary")
+        carriers = hide_codes(self.decoder, slices)
+        self.decoder.rewind(before)
+        self.hidden = [codes for _, codes in carriers]
+        return [nal for nal, _ in carriers]
+
+    def _twins(self, slices: list[tuple[SliceHeader, Int32s]]) -> list[tuple[Role, bytes]]:
+        """Of an SP picture. The secondary one predicts from the switching point before."""
+        refs = {Role.SECONDARY_SP: self._number - self._fresh_from - 1, Role.SI: None}
+        return [
+            (role, nal)
+            for role, ref in refs.items()
+            for nal in switching_slices(self.decoder, slices, ref)
+        ]
 
     def add(self, source: Picture) -> tuple[CodedPicture, Picture]:
         """The coded picture, and a view of its reconstruction."""
@@ -152,25 +162,18 @@ class GroupEncoder:
         qp, pieces = self._rate.code(
             lambda qp: self._coder.code(self._header(qp), choices), idr=idr
         )
-        header, nals, before = self._header(qp), [piece.nal for piece in pieces], decoder.bookmark()
+        header, nals, self.hidden = self._header(qp), [piece.nal for piece in pieces], []
         redundant = self._redundant(header, choices, pieces)
-        extras, slices, self.hidden = (
-            [(Role.REDUNDANT, nal) for nal in redundant],
-            self._decode(nals),
-            [],
-        )
-        if self._encoding.nnec and not idr and len(slices) > 1:
-            self._trials.conceal([scan for _, scan in slices], "boundary")
-            carriers = hide_codes(decoder, slices)
-            nals, self.hidden = [nal for nal, _ in carriers], [codes for _, codes in carriers]
-            decoder.rewind(before)
-            slices = self._decode(nals)
+        if self._encoding.nnec and not idr and len(nals) > 1:
+            nals = self._hide_codes(nals)
+        if self.estimate and idr and not self._is_first:
+            # Groups are coded apart, so the picture stands in for the one before it.
+            self._decode(nals)
+            decoder.finish()
+            self.estimate.assume_shown(nals)
+        slices, extras = self._decode(nals), [(Role.REDUNDANT, nal) for nal in redundant]
         if header.is_sp_or_si:
-            for role, ref in (
-                (Role.SECONDARY_SP, self._number - self._fresh_from - 1),
-                (Role.SI, None),
-            ):
-                extras += [(role, nal) for nal in switching_slices(decoder, slices, ref)]
+            extras += self._twins(slices)
             self._fresh_from = self._number
         guesses, shown = self._guesses(slices), decoder.finish()
         if self.estimate:
@@ -183,7 +186,7 @@ class GroupEncoder:
 
 
 def encode(
-    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding
+    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, *, is_first: bool = True
 ) -> Iterator[CodedPicture]:
-    encoder = GroupEncoder(video, encoding)
+    encoder = GroupEncoder(video, encoding, is_first=is_first)
     return (encoder.add(picture)[0] for picture in pictures)

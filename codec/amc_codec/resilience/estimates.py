@@ -1,7 +1,7 @@
 """Three ways to estimate drift: how far the viewer's luma will be from the encoder's.
 
-Mode decision sees only `drift`, so they are interchangeable. Each takes an IDR picture to arrive,
-and other slices to be lost independently.
+Mode decision sees only `drift`, so they are interchangeable. Each serves one group of pictures, and
+takes its slices to be lost independently.
 """
 
 from abc import ABC, abstractmethod
@@ -78,9 +78,10 @@ class Estimate(ABC):
         return np.array(self._maps, np.float32)
 
     def add(self, picture: Finished) -> None:
-        if picture.idr:
-            self._maps.clear()
         self._maps.appendleft(self._next_map(picture))
+
+    def assume_shown(self, nals: list[bytes]) -> None:  # noqa: B027
+        """Take the viewer to have shown this IDR picture before the group."""
 
     @abstractmethod
     def _next_map(self, picture: Finished) -> Map: ...
@@ -95,6 +96,10 @@ class Decoders(Estimate):
         super().__init__(loss, references)
         self._decoders, self._random = decoders, Random(0)
 
+    def assume_shown(self, nals: list[bytes]) -> None:
+        for decoder in self._decoders:
+            decoder.decode(nals, idr=True, whole=True)
+
     def _losers(self) -> list[int]:
         """As near to the expected number as can be, which steadies the mean of few decoders."""
         count = int(len(self._decoders) * self.loss + self._random.random())
@@ -102,7 +107,7 @@ class Decoders(Estimate):
 
     def _next_map(self, picture: Finished) -> Map:
         power = np.zeros(picture.luma.shape, np.float32)
-        fates = [(nal, [] if picture.idr else self._losers()) for nal in picture.nals]
+        fates = [(nal, self._losers()) for nal in picture.nals]
         for number, decoder in enumerate(self._decoders):
             arrived = [nal for nal, losers in fates if number not in losers]
             luma = decoder.decode(arrived, idr=picture.idr, whole=False).picture.y
@@ -122,7 +127,7 @@ class Moments(Estimate):
     def _next_map(self, picture: Finished) -> Map:
         mean, power = np.zeros((2, *picture.luma.shape), np.float32)
         arrival = 1.0, Guess(picture.grid, picture.luma)
-        for chance, (grid, luma) in [] if picture.idr else [arrival, *picture.guesses]:
+        for chance, (grid, luma) in [arrival, *picture.guesses]:
             share = 1 - self.loss if grid is picture.grid else self.loss * chance
             drift = _difference(luma, picture.luma) + carried(grid, self._means, 0)
             mean += share * drift

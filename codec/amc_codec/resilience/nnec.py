@@ -48,7 +48,7 @@ _USUAL = STILL + 1  # the candidate that is the test model's own guess
 _UNUSABLE = 1 << 26
 _RUN_BITS = 4
 # A hidden bit costs some four bits' worth. A loss is rare, but its error lives for many pictures.
-_LEAST_PRICE = 4
+_LEAST_PRICE = 2
 
 
 @kernel

@@ -44,7 +44,7 @@ def _keep_and_restore(
 
 
 class Trials:
-    """For a decoder that has all slices of a P picture, and has not finished it."""
+    """For a decoder that has all slices of a picture, and has not finished it."""
 
     def __init__(self, decoder: Decoder) -> None:
         self._decoder = decoder
@@ -54,14 +54,21 @@ class Trials:
         """After each P picture, since concealment looks back at its motion."""
         self._earlier = copy_of(self._decoder.grid)
 
-    def conceal(self, scans: list[Int32s], method: str, hints: Sequence[Hint] = ()) -> Guess:
+    def conceal(
+        self,
+        scans: list[Int32s],
+        method: str,
+        hints: Sequence[Hint] = (),
+        *,
+        first_picture: bool = False,
+    ) -> Guess:
         """The samples also stay in GUESS_SLOT."""
         decoder, frames = self._decoder, self._decoder.frames
         trial, guess = copy_of(decoder.grid), copy_of(decoder.grid)
         whole_slot(frames, WORK_SLOT)[:] = whole_slot(frames, decoder.slot)
         for scan in scans:
             trial["slice"][np.divmod(scan, trial.shape[1] - 1)] = NO_SLICE
-            scene = scene_of(decoder, WORK_SLOT, trial, self._earlier)
+            scene = scene_of(decoder, WORK_SLOT, trial, self._earlier, first_picture=first_picture)
             METHODS[method](scene)
             follow_hints(scene, hints)
             _keep_and_restore(frames, decoder.slot, (decoder.grid, trial, guess), scan)

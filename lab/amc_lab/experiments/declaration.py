@@ -89,6 +89,7 @@ class Cell(NamedTuple):
     viewer: Viewer
     feedback_delay: int | None
     drop: tuple[tuple[int, int], ...]
+    spare_first: bool
 
     @property
     def is_random(self) -> bool:
@@ -116,6 +117,7 @@ def make_cell(settings: Settings, traces: Path | None) -> Cell:
     """`false` takes a setting back to its default."""
     given: dict[str, Any] = {key: value for key, value in settings.items() if value is not False}
     given.pop("label", None)
+    spare_first = bool(given.pop("spare_first", False))
     feedback_delay, drop = given.pop("feedback_delay", None), str(given.pop("drop", ""))
     if "round_trip_ms" in given:
         given["delay"] = float(given.pop("round_trip_ms")) / 2000
@@ -139,7 +141,10 @@ def make_cell(settings: Settings, traces: Path | None) -> Cell:
     if viewer.repair not in (*MODES, *SIMULATED_MODES):
         raise ValueError(f"there is no repair mode {viewer.repair!r}")
     pairs = (item.partition(":") for item in drop.split(",") if item)
-    return Cell(encoding, link, viewer, delay, tuple((int(a), int(b)) for a, _, b in pairs))
+    if encoding.loss_aware is None:  # so that titles which cannot differ are made once
+        encoding = dataclasses.replace(encoding, expected_loss=0, expected_conceal=None)
+    places = tuple((int(a), int(b)) for a, _, b in pairs)
+    return Cell(encoding, link, viewer, delay, places, spare_first)
 
 
 def _explain(error: ValidationError) -> str:

@@ -41,8 +41,9 @@ def _draw_points(axes: Axes, outcome: Outcome, measure: str) -> None:
         means, margins = zip(*(measured(runs, measure) for runs in series), strict=True)
         marker = _MARKERS[index % len(_MARKERS)]
         errors = [margin or 0 for margin in margins]
+        line = "-" if index < len(_COLOURS) else "--"
         axes.errorbar(
-            across, means, errors, label=name, marker=marker, ms=4, lw=1.3, elinewidth=0.7
+            across, means, errors, label=name, marker=marker, ls=line, ms=4, lw=1.3, elinewidth=0.7
         )
     axes.set(xlabel=MEASURES.get(x or "", (x or "").replace("_", " ")), ylabel=MEASURES[measure])
 

@@ -78,7 +78,15 @@ def _prepare(clip: Clip, encoding: Encoding, path: Path) -> Prepared:
 
 
 def _scenario(cell: Cell, title: Title) -> Scenario:
-    return Scenario(title, cell.link, cell.viewer, cell.feedback_delay, cell.drop, wary=False)
+    return Scenario(
+        title,
+        cell.link,
+        cell.viewer,
+        cell.feedback_delay,
+        cell.drop,
+        wary=False,
+        spare_first=cell.spare_first,
+    )
 
 
 def _run(cell: Cell, prepared: Prepared, numbers: range) -> list[Run]:

@@ -49,7 +49,7 @@ class Sender:
         stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter, memory)
         self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
         # A mirror could not know whether side information came in time.
-        is_wanted = title.metadata.side_info_bytes and request.side_info != "none"
+        is_wanted = title.metadata.side_info_bytes and request.send_side_info != "none"
         self._has_side_info = is_wanted and not (
             mode.is_mirrored or mode.is_stock or self.pictures.codes_key_pictures
         )
@@ -86,7 +86,7 @@ class Sender:
         """Where feedback has told which slices of the last picture were lost, only theirs."""
         title = self._title
         nals = title.picture(picture).others.get(Role.SIDE_INFO, [])
-        if not nals or self._request.side_info == "always":
+        if not nals or self._request.send_side_info == "always":
             return nals
         if not self._ledger.is_accounted(last := self._ledger.pictures[-1]):
             return nals

@@ -65,7 +65,7 @@ def coded(
     idr_id = number % 2 if encoding.gop == 1 else None
     length = len(pictures) if isinstance(pictures, Sized) else encoding.gop
     if encoding.is_native:
-        default = encoder.encode(pictures, video, encoding)
+        default = encoder.encode(pictures, video, encoding, is_first=number == 0)
     else:
         extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
         default = x264.encode(pictures, video, encoding, extra=extra)
