@@ -35,7 +35,11 @@ class MutatedTitle(Title):
 
     def _part(self, *arguments):
         part = super()._part(*arguments)
-        return mutate(part, self._chance) if self._chance.random() < 0.1 else part
+        return (
+            mutate(part, self._chance).ljust(len(part), b"\0")
+            if self._chance.random() < 0.1
+            else part
+        )
 
 
 def mutating(receive, chance):

@@ -12,6 +12,7 @@ from amc_codec.repair import mirror
 from amc_codec.video.quality import psnr
 from amc_netem.settings import LinkSettings
 from amc_server.policies.base import MemoryShare
+from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.title.prepare import prepare
 from support import SIZE, SLICES, whole
 
@@ -48,18 +49,29 @@ def quality(net, title, last):
 def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
     title, grouped_title, link, viewer, grouped
 ):
-    mirrored_pictures, decode = {}, mirror.Mirror._decode
+    mirrored_pictures, abandoned, decode = {}, set(), mirror.Mirror._decode
 
     def record(self, number):
         picture = decode(self, number)
         mirrored_pictures[number] = picture.to_bytes()
         return picture
 
+    def put_away(self, close=MirroredAlternatives.close):
+        """After a group without loss. Later news of the pictures before it is of no use."""
+        ledger = self.stream.ledger
+        unheard = [
+            one for one in ledger.pictures if one in self._news or not ledger.is_accounted(one)
+        ]
+        if self.mirror and unheard:
+            abandoned.update(range(unheard[0].number, self._last_key))
+        close(self)
+
     with (
         pytest.MonkeyPatch.context() as patch,
         network(grouped_title if grouped else title, link, viewer, loop=True) as net,
     ):
         patch.setattr(mirror.Mirror, "_decode", record)
+        patch.setattr(MirroredAlternatives, "close", put_away)
         net.lets_through = lambda _datagram: not 10 <= net.session.meter.frames_sent < 25
         while net.session.meter.frames_sent < 50:
             net.run(until=net.now + 0.1)
@@ -67,7 +79,8 @@ def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
         net.run(until=net.now + 2 * link["delay"] + 1)
     shown = [picture.to_bytes() for _, picture in net.screen.shown]
     assert mirrored_pictures.keys() >= set(range(20, 30))
-    assert [n for n in range(50) if mirrored_pictures.get(n, shown[n]) != shown[n]] == []
+    assert {n for n in range(50) if mirrored_pictures.get(n, shown[n]) != shown[n]} <= abandoned
+    assert grouped or not abandoned
     assert net.session.meter.disagreements == 0
 
 

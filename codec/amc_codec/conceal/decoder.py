@@ -123,7 +123,7 @@ class ConcealingDecoder:
                 header = coded.header
                 same = (header.idr, header.frame_num) == (expected.idr, expected.frame_num)
                 plain = header.nal_ref_idc and header.markings is None and not header.long_term
-                if same and plain:
+                if same and plain and not (header.idr and header.is_sp_or_si):
                     slices.append((nal, coded))
         return slices
 
