@@ -73,7 +73,7 @@ def load_kernels() -> None:
         kernel.load_kernels()
         return
     again = "only once" if cache_folder() else "every time, as no cache can be written"
-    say(f"Compiling the codec for this machine. That takes up to a minute, {again}.")
+    say(f"Compiling the codec for this machine. That takes about a minute, {again}.")
     with progress("Compiling", "kernels") as update:
         kernel.load_kernels(update)
 

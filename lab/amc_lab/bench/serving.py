@@ -84,7 +84,7 @@ def load(setting: Setting) -> Iterator[Figure]:
             base[:] = [alone]
             try:
                 return asyncio.run(_watch(server, setting, "amc1", viewers))
-            except ConnectionError:  # it refused some
+            except ConnectionError:  # it is too busy to answer
                 return _Spell(Counter(framesLate=1), 0, 0, 0)
 
     base: list[float] = []

@@ -40,4 +40,4 @@ class Load:
     @property
     def is_full(self) -> bool:
         is_behind = self._late > _TOO_LATE and self._measured > self._limit / 2
-        return self.share >= self._limit or is_behind
+        return self._limit < 1 and (self.share >= self._limit or is_behind)
