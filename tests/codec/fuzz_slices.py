@@ -10,6 +10,7 @@ from pathlib import Path
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.conceal.filler import METHODS
 from amc_codec.decode.stream import decode_stream
+from amc_codec.encode.settings import Role
 from amc_codec.errors import CodecError
 from amc_server.title.reader import Title
 
@@ -22,14 +23,21 @@ def mutate(nal, chance):
     return bytes(changed[: chance.choice([None, None, chance.randint(1, len(changed))])])
 
 
+def units(title, number, chance):
+    """A picture's slices or their twins, and any redundant ones."""
+    others = title.picture(number).others
+    twins = [others[role] for role in (Role.SECONDARY_SP, Role.SI) if role in others]
+    return chance.choice([title.nals(number), *twins]) + others.get(Role.REDUNDANT, [])
+
+
 def main(path, rounds):
     title, refused, concealed = Title(Path(path)), 0, 0
     for seed in range(int(rounds)):
         chance = random.Random(seed)
         pictures = [
             [
-                mutate(one.nal, chance) if chance.random() < 0.2 else one.nal
-                for one in title.slices(n)
+                mutate(nal, chance) if chance.random() < 0.2 else nal
+                for nal in units(title, n, chance)
             ]
             for n in range(6)
         ]
@@ -42,7 +50,10 @@ def main(path, rounds):
             refused += 1
         decoder = ConcealingDecoder(*title.parameter_nals, chance.choice([*METHODS]), "native")
         for index, nals in enumerate(pictures):
-            concealed += decoder.decode(nals, idr=index == 0, whole=True).concealed > 0
+            hints = title.picture(index + 1).others.get(Role.SIDE_INFO)
+            side_info = mutate(hints[0], chance) if hints else b""
+            shown = decoder.decode(nals, idr=index == 0, whole=True, side_info=side_info)
+            concealed += shown.concealed > 0
     print(refused, concealed)
 
 

@@ -1,14 +1,21 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
+from amc_codec.conceal.decoder import ConcealingDecoder
+from amc_codec.encode.settings import Encoding
 from amc_codec.errors import BitstreamError
 from amc_codec.syntax.fields import FieldWriter
 from amc_codec.syntax.nal import escape
 from amc_codec.syntax.parameter_sets import parse_sps
+from amc_codec.syntax.rewrite import with_header
+from amc_codec.syntax.slice_header import SI_SLICE, parse_slice
+from amc_server.title.prepare import prepare
+from support import SIZE
 
 
 def fuzz(script, title, rounds):
@@ -28,6 +35,22 @@ def test_mutated_slices_stay_in_bounds(title):
 def test_mutated_packets_and_titles_stay_in_bounds(grouped_title):
     refused, shown = fuzz("system/fuzz_packets.py", grouped_title, 200)
     assert refused > 30 and shown > 1000
+
+
+def test_the_native_encoders_features_stay_in_bounds(video, tmp_path):
+    features = {"fmo": "checkerboard", "sp_interval": 3, "redundant_qp": 40, "alternatives": "sp"}
+    encoding = Encoding(gop=15, slices=4, nnec=True, side_info=True, **features)
+    title = prepare(video, tmp_path / "a.amc", encoding, size=SIZE, frames=30)
+    assert min(fuzz("codec/fuzz_slices.py", title, 300)) > 100
+    assert min(fuzz("system/fuzz_packets.py", title, 80)) > 10
+
+
+def test_an_idr_slice_that_claims_to_be_si_counts_as_lost(title):
+    coded = parse_slice(title.nals(0)[0], title.parameter_sets)
+    forged = with_header(coded, replace(coded.header, slice_type=SI_SLICE))
+    decoder = ConcealingDecoder(*title.parameter_nals, "adaptive", "native")
+    shown = decoder.decode([forged, *title.nals(0)[1:]], idr=True, whole=True)
+    assert shown.concealed == len(title.slices(0)[0].macroblocks)
 
 
 def test_a_huge_picture_is_refused_before_any_allocation():

@@ -51,9 +51,13 @@ def mutating(receive, chance):
 def one_round(path, seed):
     chance = random.Random(seed)
     title = MutatedTitle(path, chance) if seed % 2 else Title(path)
+    modes = [*REPAIRS, "feedback3"]
+    if title.unusual_feature:
+        modes[modes.index("keyframe")] = "switch"
     viewer = {
-        "repair": chance.choice([*REPAIRS, "feedback3"]),
+        "repair": chance.choice(modes),
         "decoder": chance.choice(["av", "native"]),
+        "conceal": chance.choice(["adaptive", "nnec"]),
     }
     with network(title, {"loss": 0.1, "seed": seed}, viewer, secure=False) as net:
         if seed % 2 == 0:

@@ -94,7 +94,8 @@ class Decoder:
 
     def finish(self) -> Picture:
         """Complete the picture. The result is a view, valid until the next picture is finished."""
-        assert self.missing == 0
+        if self.missing:
+            raise BitstreamError(f"{self.missing} macroblocks of a picture are missing")
         self._deblock()
         extend_borders(self.frames, self.slot)
         self.references.mark(self.header, self.slot)

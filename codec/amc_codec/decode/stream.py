@@ -53,7 +53,7 @@ def _decode_pictures(
                     header, Decoded(decoder.finish().copy(), header.sps.frame_rate)
                 )
         if decoder and decoder.missing:
-            raise BitstreamError(f"{decoder.missing} macroblocks of a picture are missing")
+            decoder.finish()  # which refuses
     if decoder is None:
         raise BitstreamError("no H.264 picture found: expected an Annex B byte stream")
 
