@@ -10,7 +10,8 @@ demo: install
 	$(BIN)/amc demo --seconds $(DEMO_SECONDS)
 
 test: .venv/.installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest -m "not realtime" --numprocesses 2 --dist loadfile
+	$(BIN)/pytest -m realtime
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from support import FRAMES, Process, amc, amc_json, proxy, server, wait_for
 
+pytestmark = pytest.mark.realtime
+
 TOKEN = "correct-horse"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 

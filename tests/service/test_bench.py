@@ -5,6 +5,8 @@ import pytest
 from amc_lab.bench.encoders import bd_rate
 from support import amc, amc_json
 
+pytestmark = pytest.mark.realtime
+
 
 def test_each_usual_benchmark_gives_a_ratio_within_its_spread(video):
     flags = "--video", video, "--frames", 8, "--rounds", 2, "--seconds", 0.5

@@ -17,6 +17,8 @@ from amc_lab.simulate import SIMULATED_MODES
 from amc_server.policies.modes import MODES
 from support import FRAMES, PICTURE_BYTES, Process, amc, amc_json, ffmpeg_decode, proxy, server
 
+pytestmark = pytest.mark.realtime
+
 REPORT_KEYS = {
     "frames", "packets_sent", "packets_lost", "default_bytes", "sent_bytes", "overhead",
     "macroblocks_replaced", "psnr_y",

@@ -20,6 +20,8 @@ import yaml
 
 from support import ROOT, Process, tool, wait_for
 
+pytestmark = pytest.mark.realtime
+
 COMPOSE = ROOT / "docker-compose.yml"
 
 

@@ -12,6 +12,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from support import Process, proxy, server, tool, wait_for
 
+pytestmark = pytest.mark.realtime
+
 AWKWARD_NAME = "<img src=x onerror=alert(1)> é"
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 

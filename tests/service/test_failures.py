@@ -5,8 +5,11 @@ import shutil
 import socket
 
 import psutil
+import pytest
 
 from support import PICTURE_BYTES, Process, ffmpeg_decode, get, proxy, server, wait_for
+
+pytestmark = pytest.mark.realtime
 
 
 def sessions(one):

@@ -10,6 +10,8 @@ import pytest
 import amcstream
 from support import ROOT, get, server
 
+pytestmark = pytest.mark.realtime
+
 MANUAL = (ROOT / "docs/python.md").read_text()
 
 

@@ -25,6 +25,8 @@ from support import (
     wait_for,
 )
 
+pytestmark = pytest.mark.realtime
+
 TCP = {"Transport": "RTP/AVP/TCP;unicast;interleaved=0-1"}
 
 

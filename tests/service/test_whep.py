@@ -9,6 +9,8 @@ import pytest
 
 from support import tool
 
+pytestmark = pytest.mark.realtime
+
 NETWORK = """
 ip link set lo up
 ip link add eth0 type veth peer name eth1

@@ -5,9 +5,12 @@ import json
 
 import httpx
 import psutil
+import pytest
 
 from amc_server.workers.load import Load
 from support import FRAMES, Process, get, proxy, server, wait_for
+
+pytestmark = pytest.mark.realtime
 
 
 def open_session(one):

@@ -73,6 +73,7 @@ def test_each_method_helps_and_leaves_a_sound_stream(made, video, tmp_path, name
     assert decoded(title, files["save_stream"]) == files["output"].read_bytes()
 
 
+@pytest.mark.realtime
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_gives_the_same_pictures_on_sockets(made, video, name):
     """The one loss comes before any repair, so that both paths lose the same packet."""

@@ -14,6 +14,8 @@ from amc_netem.traces import read_loss_trace, read_rate_trace
 from amc_wire import udp
 from amc_wire.rtcp import Control
 
+pytestmark = pytest.mark.realtime
+
 PACKET = bytes(972)  # 1,000 bytes with its headers
 
 

@@ -17,6 +17,8 @@ from amc_server.title.prepare import prepare
 from amc_wire.h264 import packet_count
 from support import FRAMES, SLICES, ffmpeg_decode, whole
 
+pytestmark = pytest.mark.realtime
+
 HEALED = 1.5  # dB below the loss-free picture
 LATENCY = 0.5  # so that a busy machine cannot make packets late
 

@@ -13,6 +13,8 @@ from amc_netem.settings import LinkSettings
 from amc_server.title.prepare import prepare
 from support import Process, amc_json, ffmpeg, get, proxy, server, wait_for
 
+pytestmark = pytest.mark.realtime
+
 
 def onsets(times, levels):
     """When a level rises after at least 0.4 s below half its peak."""
