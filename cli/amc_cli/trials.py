@@ -207,7 +207,8 @@ def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:
 
 def compile_kernels() -> None:
     """Compile and cache the codec now, as when building an image."""
-    import amc_server.title.prepare  # noqa: F401  (these two import every kernel)
+    import amc_lab.demo  # noqa: F401  # these two import every kernel
+    import amc_server.title.prepare  # noqa: F401
     from amc_codec.jit.cache import cache_folder
 
     if cache_folder() is None:

@@ -15,7 +15,17 @@ from amc_codec.conceal.decoder import DECODERS
 from amc_codec.conceal.filler import METHODS
 from amc_lab.simulate import SIMULATED_MODES
 from amc_server.policies.modes import MODES
-from support import FRAMES, PICTURE_BYTES, Process, amc, amc_json, ffmpeg_decode, proxy, server
+from support import (
+    FRAMES,
+    PICTURE_BYTES,
+    ROOT,
+    Process,
+    amc,
+    amc_json,
+    ffmpeg_decode,
+    proxy,
+    server,
+)
 
 pytestmark = pytest.mark.realtime
 
@@ -43,6 +53,16 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "simulate" in done.stdout and "typer" in imported
     assert not imported & {"numba", "numpy", "av", "fastapi", "aiortc"}
+
+
+def test_compile_leaves_no_kernel_out():
+    script = (
+        "from amc_cli.trials import compile_kernels; compile_kernels();"
+        "from amc_codec.jit.kernel import KERNELS; print(len(KERNELS))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    sources = (ROOT / "codec").rglob("*.py")
+    assert int(done.stdout) == sum(path.read_text().count("\n@kernel\n") for path in sources)
 
 
 def test_flags_offer_all_that_there_is():

@@ -175,6 +175,15 @@ def test_a_session_belongs_to_its_connection(running):
     wait_for(lambda: get(running, f"sessions/{owner.session['Session']}")["state"] == "ended")
 
 
+def test_a_damaged_title_and_an_unusual_one_get_different_statuses(video, tmp_path):
+    prepare(video, tmp_path / "fmo.amc", Encoding(fmo="checkerboard"), size=(64, 48), frames=2)
+    (tmp_path / "cut.amc").write_bytes((tmp_path / "fmo.amc").read_bytes()[:-9])
+    with server(tmp_path) as one:
+        for name, status in ("fmo", 415), ("cut", 500):
+            with Client(f"{one.rtsp}/{name}") as client:
+                assert client.ask("DESCRIBE") == status
+
+
 def test_the_token(title):
     def basic(password):
         return "Basic " + base64.b64encode(f"anyone:{password}".encode()).decode()

@@ -81,14 +81,18 @@ class Conversation:
     def _title(self, request: Request) -> Title:
         try:
             find_mode(request.query.get("repair", "amc1"), RTSP_MODES)
-            (title := self._fleet.local.catalog.find(request.title)).check_stock()
-            return title
+            title = self._fleet.local.catalog.find(request.title)
         except LookupError as error:
             raise RtspError(404, str(error)) from error
         except TitleError as error:
-            raise RtspError(415, error.cause) from error
+            raise RtspError(500, error.cause) from error
         except ValueError as error:
             raise RtspError(451, str(error)) from error
+        try:
+            title.check_stock()
+        except TitleError as error:
+            raise RtspError(415, error.cause) from error
+        return title
 
     async def _options(self, _request: Request) -> Message:
         return _answer({"Public": ", ".join(self._methods)})
