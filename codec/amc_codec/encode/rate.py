@@ -5,9 +5,8 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from amc_codec.encode.picture import Piece
-from amc_codec.encode.settings import DEFAULT_QP, Encoding
+from amc_codec.encode.settings import DEFAULT_QP, LEAST_QP, Encoding
 
-_LEAST_QP = 10  # below it, a flat block's DC level could pass what CAVLC can code
 _IDR_STEPS, _IDR_SHARE = 3, 4  # finer at a fixed quantiser; so many pictures' bytes at a fixed rate
 _REPAID = 0.25  # the share of what earlier pictures overspent that each picture makes up for
 _STEPS_TO_HALVE = 3  # a picture's size, while its reference stays as it is
@@ -23,13 +22,13 @@ class RateControl:
     def code(self, attempt: Callable[[int], list[Piece]], *, idr: bool) -> tuple[int, list[Piece]]:
         """The quantiser that was chosen, and what `attempt` made with it."""
         if not self._budget:
-            qp = max(self._qp - _IDR_STEPS * idr, min(self._qp, _LEAST_QP))
+            qp = max(self._qp - _IDR_STEPS * idr, LEAST_QP)
             return qp, attempt(qp)
         target = max(
             self._budget * (self._idr_share if idr else 1) - _REPAID * self._owed, self._budget / 3
         )
         tried: dict[int, tuple[float, list[Piece]]] = {}
-        qp, low, high = self._qp, _LEAST_QP, 51
+        qp, low, high = self._qp, LEAST_QP, 51
         while low <= high and len(tried) < _TRIES:
             pieces = attempt(qp)
             excess = math.log2(sum(len(piece.nal) for piece in pieces) / target)

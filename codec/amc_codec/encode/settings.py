@@ -11,6 +11,7 @@ ALTERNATIVE_KINDS = ("references", "regions", "intra", "sp")
 ESTIMATES = ("decoders", "moments", "maps")
 BESIDE_THE_STREAM = ("alternatives", "alt_qp", "max_size", "side_info")  # settings that fit --copy
 DEFAULT_QP = 28
+LEAST_QP = 10  # of our own coding: below it, a flat block's DC level could pass what CAVLC can code
 DEFAULT_SLICE_BYTES = 1100  # leaves room in a packet for a small repair
 _BUFFER_MACROBLOCKS = 184_320  # level 5.1, the highest that hardware decoders commonly reach
 
@@ -80,10 +81,10 @@ class Encoding:
             if getattr(self, name) not in (None, *known):
                 raise ValueError(f"{name.replace('_', '-')} must be one of {', '.join(known)}")
         limits: dict[str, tuple[float, float]] = {
-            "alt_qp": (10, 51),
+            "alt_qp": (LEAST_QP, 51),
             "max_size": (1, 1000),
-            "qp": (10 if self.is_native else 1, 51),
-            "redundant_qp": (10, 51),
+            "qp": (LEAST_QP if self.is_native else 1, 51),
+            "redundant_qp": (LEAST_QP, 51),
             "expected_loss": (0, 0.9),
             "decoders": (1, 1000),
             "random_refresh": (0, 1),

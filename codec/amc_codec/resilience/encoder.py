@@ -16,7 +16,7 @@ from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.picture import Choices, PictureCoder, Piece
 from amc_codec.encode.rate import RateControl
 from amc_codec.encode.secondary import switching_slices
-from amc_codec.encode.settings import DEFAULT_QP, CodedPicture, Encoding, Role
+from amc_codec.encode.settings import DEFAULT_QP, LEAST_QP, CodedPicture, Encoding, Role
 from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.frames import planes
 from amc_codec.resilience.estimates import BlockMaps, Decoders, Estimate, Finished, Moments
@@ -105,7 +105,7 @@ class GroupEncoder:
         )
         header = SliceHeader(self._sps, pps, 2 if number else 3, number == 0, slice_type=kind)
         header.frame_num, header.qp_delta = number % (1 << self._sps.frame_num_bits), qp - pps.qp
-        header.qs_delta = max(qp - _QS_STEPS, 10) - pps.qs
+        header.qs_delta = max(qp - _QS_STEPS, LEAST_QP) - pps.qs
         return header
 
     def _decode(self, nals: list[bytes]) -> list[tuple[SliceHeader, Int32s]]:

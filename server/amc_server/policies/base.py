@@ -59,9 +59,8 @@ class Job:
     run: Callable[[], Any]
     finish: Callable[[Any], Version]
     fall_back: Callable[[], Version]  # if the result does not come in time
-    patience: float | None = (
-        None  # seconds to wait, in place of a tick. An endless wait is never refused
-    )
+    # Seconds to wait, in place of a tick. An endless wait is never refused.
+    patience: float | None = None
     is_done: bool = False
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.encode.settings import Encoding
+from amc_codec.encode.settings import LEAST_QP, Encoding
 from amc_codec.repair.splice import CodedSlice
 from amc_codec.resilience.feedback import DEPTH, Fate, FeedbackEncoder
 from amc_server.policies.base import Job, PicturePolicy, Stream, Version
@@ -21,7 +21,7 @@ class LiveEncoding(PicturePolicy):
             for name in ("gop", "refs", "slices", "slice_bytes")
             if name in title.metadata.settings
         }
-        qp = None if request.live_bitrate else max(request.live_qp or title.metadata.qp, 10)
+        qp = None if request.live_bitrate else max(request.live_qp or title.metadata.qp, LEAST_QP)
         encoding = replace(Encoding(qp, bitrate=request.live_bitrate), **shared)  # type: ignore[arg-type]
         self._encoder = FeedbackEncoder(
             title.parameter_nals, title.rate, encoding, mode, request.conceal

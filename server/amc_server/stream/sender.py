@@ -175,10 +175,8 @@ class Sender:
             ]
             if lost == sent.lost:
                 continue
-            sent.lost, areas = (
-                lost,
-                [area for index in lost if (area := sent.slices[index].macroblocks)],
-            )
+            sent.lost = lost
+            areas = [area for index in lost if (area := sent.slices[index].macroblocks)]
             self.pictures.on_loss(sent)
             addresses = self._title.layout.addresses
             self._recently_lost.extend((now, addresses[area.start : area.stop]) for area in areas)
