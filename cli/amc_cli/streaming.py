@@ -168,6 +168,9 @@ def netem(
     same_losses: Annotated[
         bool, typer.Option("--same-losses", help="Give all flows the same losses, to compare them.")
     ] = False,
+    shared: Annotated[
+        bool, typer.Option("--shared", help="Put all flows in one queue, for one capacity.")
+    ] = False,
     control: Annotated[Any, _address("Serve settings and counters over HTTP.")] = None,
     as_json: Json = False,
     config: Config = None,
@@ -184,7 +187,14 @@ def netem(
     async def run() -> dict[str, int]:
         stopping = asyncio.Event()
         relay = relaying(
-            listen, to, settings, same_losses=same_losses, rtsp=rtsp, control=control, access=access
+            listen,
+            to,
+            settings,
+            same_losses=same_losses,
+            shared=shared,
+            rtsp=rtsp,
+            control=control,
+            access=access,
         )
         async with relay as (proxy, url):
             on_signal(stopping.set)

@@ -3,37 +3,28 @@
 import bisect
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple
+
+from amc_netem.settings import LinkSettings
 
 _TRACE_PACKET = 1500
 
 
-class Bottleneck(Protocol):
-    def admit(self, size: int, now: float, longest_wait: float) -> float | None:
-        """Queue a packet and say when it has left, or None if it would wait too long."""
+class Admission(NamedTuple):
+    wait: float  # seconds behind earlier packets, without the packet's own transmission
+    leaves: float
 
 
-class FixedRate:
-    def __init__(self, bits_per_second: float) -> None:
-        self._rate = bits_per_second
-        self._free_at = -math.inf
-
-    def admit(self, size: int, now: float, longest_wait: float) -> float | None:
-        if self._free_at - now > longest_wait:
-            return None
-        self._free_at = max(self._free_at, now) + 8 * size / self._rate
-        return self._free_at
-
-
-class TracedRate:
-    """The trace starts, at `offset` seconds in, with the first packet, and repeats."""
+class _Trace:
+    """It starts, at `offset` seconds in, with the first packet, and repeats."""
 
     def __init__(self, milliseconds: Sequence[int], offset: float) -> None:
         self._times, self._offset = milliseconds, offset
         self._origin: float | None = None
         self._spent = 0  # bytes of capacity used or gone by
 
-    def admit(self, size: int, now: float, longest_wait: float) -> float | None:
+    def send(self, size: int, now: float, deadline: float) -> float | None:
+        """When the packet has left, or None if that would be after the deadline."""
         if self._origin is None:
             self._origin = now - self._offset
         times = self._times
@@ -42,7 +33,37 @@ class TracedRate:
         spent = max(self._spent, gone_by * _TRACE_PACKET) + size
         laps, index = divmod((spent - 1) // _TRACE_PACKET, len(times))
         leaves = self._origin + (laps * times[-1] + times[index]) / 1000
-        if leaves - now > longest_wait:
+        if leaves > deadline:
             return None
         self._spent = spent
         return leaves
+
+
+class Bottleneck:
+    """One capacity and one queue. Links that are given the same one compete for it."""
+
+    def __init__(self) -> None:
+        self._settings = LinkSettings()
+        self._trace: _Trace | None = None
+        self._free_at = -math.inf
+
+    def configure(self, settings: LinkSettings, trace_offset: float = 0.0) -> None:
+        """Queued packets keep their places, and a trace that is unchanged plays on."""
+        if (times := settings.rate_trace) != self._settings.rate_trace:
+            self._trace = _Trace(times, trace_offset) if times else None
+        self._settings = settings
+
+    def admit(self, size: int, now: float) -> Admission | None:
+        """Queue a packet, unless it would wait too long."""
+        rate, longest_wait = self._settings.rate, self._settings.queue
+        wait = max(self._free_at - now, 0.0)
+        if self._trace:
+            leaves = self._trace.send(size, now, now + longest_wait)
+        elif rate:
+            leaves = max(self._free_at, now) + 8 * size / rate if wait <= longest_wait else None
+        else:
+            return Admission(0.0, now)
+        if leaves is None:
+            return None
+        self._free_at = max(self._free_at, leaves)
+        return Admission(wait, self._free_at)

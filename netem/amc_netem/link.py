@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from random import Random
 
 from amc_netem import loss
-from amc_netem.capacity import Bottleneck, FixedRate, TracedRate
+from amc_netem.capacity import Bottleneck
 from amc_netem.settings import LinkSettings
 from amc_wire.rtp import is_media, is_rtcp, is_sound
 
@@ -71,9 +71,15 @@ class Link:
         counters: Counters | None = None,
         *,
         from_start: bool = True,
+        bottleneck: Bottleneck | None = None,
     ) -> None:
-        """Flows differ in their random streams. `from_start` plays traces from their beginning."""
+        """Flows differ in their random streams. `from_start` plays traces from their beginning.
+
+        To share a capacity and its queue: `Link(settings, 1, bottleneck=other.bottleneck)`.
+        """
         self.counters = counters or Counters()
+        self.bottleneck = bottleneck or Bottleneck()
+        self.last_wait = 0.0  # seconds that the last datagram admitted waited for earlier ones
         self.shared_fate: loss.SharedFate | None = None
         self.to_drop = 0  # media packets to lose next, whatever the model says
         self._from_start = from_start
@@ -88,10 +94,10 @@ class Link:
         self._media_loss = loss_model(settings, randoms["media"], from_start=self._from_start)
         self._control_loss = loss_model(settings, randoms["control"], from_start=False)
         self._sound_loss = loss_model(settings, randoms["sound"], from_start=False)
-        self._bottleneck: Bottleneck | None = FixedRate(settings.rate) if settings.rate else None
-        if trace := settings.rate_trace:
-            offset = 0 if self._from_start else randoms["rate"].uniform(0, trace[-1] / 1000)
-            self._bottleneck = TracedRate(trace, offset)
+        trace, offset = settings.rate_trace, 0.0
+        if trace and not self._from_start:
+            offset = randoms["rate"].uniform(0, trace[-1] / 1000)
+        self.bottleneck.configure(settings, offset)
 
     def _is_lost(self, data: bytes) -> bool:
         if is_rtcp(data):
@@ -114,13 +120,12 @@ class Link:
         if self._is_lost(data) or (settings.bit_errors and self._is_hit(data)):
             counters.lost += 1
             return []
-        if self._bottleneck:
-            leaves = self._bottleneck.admit(len(data) + _HEADERS, now, settings.queue)
-            if leaves is None:
-                counters.overflowed += 1
-                return []
-            now = leaves
-        arrival = self._down.arrival(settings, now)
+        admission = self.bottleneck.admit(len(data) + _HEADERS, now)
+        if admission is None:
+            counters.overflowed += 1
+            return []
+        self.last_wait = admission.wait
+        arrival = self._down.arrival(settings, admission.leaves)
         if settings.reorder and self._randoms["order"].random() < settings.reorder:
             counters.reordered += 1
             arrival += self._randoms["order"].uniform(*_HOLD_BACK)

@@ -24,9 +24,15 @@ class _Flow:
 
 class Proxy(Relay):
     def __init__(
-        self, listen: Address, server: Address, settings: LinkSettings, *, same_losses: bool = False
+        self,
+        listen: Address,
+        server: Address,
+        settings: LinkSettings,
+        *,
+        same_losses: bool = False,
+        shared: bool = False,
     ) -> None:
-        super().__init__(settings, same_losses=same_losses)
+        super().__init__(settings, same_losses=same_losses, shared=shared)
         self._server = server
         self._flows: dict[Address, _Flow] = {}
         self._sweeper = Alarm(self._sweep)

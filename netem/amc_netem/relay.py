@@ -5,6 +5,7 @@ import heapq
 import itertools
 from random import Random
 
+from amc_netem.capacity import Bottleneck
 from amc_netem.link import Counters, Link, loss_model
 from amc_netem.loss import SharedFate
 from amc_netem.settings import LinkSettings
@@ -19,8 +20,12 @@ class Relay:
 
     address: Address
 
-    def __init__(self, settings: LinkSettings, *, same_losses: bool) -> None:
-        """With `same_losses`, all flows lose the same packets of the same pictures."""
+    def __init__(self, settings: LinkSettings, *, same_losses: bool, shared: bool) -> None:
+        """With `same_losses`, all flows lose the same packets of the same pictures.
+
+        With `shared`, they have one capacity and one queue between them.
+        """
+        self._bottleneck = Bottleneck() if shared else None
         self._same_losses = same_losses
         self._now = asyncio.get_running_loop().time
         self._links: set[Link] = set()
@@ -51,7 +56,8 @@ class Relay:
         self._alarm.cancel()
 
     def _add_link(self) -> Link:
-        link = Link(self.settings, next(self._flow_numbers), self.counters)
+        flow = next(self._flow_numbers)
+        link = Link(self.settings, flow, self.counters, bottleneck=self._bottleneck)
         link.shared_fate = self._shared_fate
         self._links.add(link)
         return link

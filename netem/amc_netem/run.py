@@ -19,6 +19,7 @@ async def relaying(
     settings: LinkSettings,
     *,
     same_losses: bool = False,
+    shared: bool = False,
     rtsp: bool = False,
     control: Address | None = None,
     access: Access | None = None,
@@ -30,7 +31,8 @@ async def relaying(
     if control:
         access.check_binding(control[0])
     kind = RtspProxy if rtsp else Proxy
-    with contextlib.closing(kind(listen, server, settings, same_losses=same_losses)) as proxy:
+    proxy = kind(listen, server, settings, same_losses=same_losses, shared=shared)
+    with contextlib.closing(proxy):
         if control is None:
             yield proxy, None
             return

@@ -1,9 +1,12 @@
 import asyncio
 import contextlib
 import itertools
+import socket
 import statistics
+from dataclasses import replace
 from random import Random
 
+import httpx
 import pytest
 
 from amc_netem.link import Link
@@ -13,6 +16,7 @@ from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_loss_trace, read_rate_trace
 from amc_wire import udp
 from amc_wire.rtcp import Control
+from support import get, proxy, wait_for
 
 pytestmark = pytest.mark.realtime
 
@@ -60,6 +64,49 @@ def test_a_bottleneck_queues_and_then_drops():
     times = [time for one in arrivals(2000, rate=4e6, queue=0.1) for time in one]
     assert len(times) == pytest.approx(1050, abs=3)
     assert times[-1] == pytest.approx(2.1, abs=0.005)
+
+
+@pytest.mark.parametrize("capacity", [{"rate": 8e5}, {"rate_trace": (15,)}])
+def test_links_on_one_bottleneck_wait_for_each_other(capacity):
+    settings, full = LinkSettings(**capacity), bytes(1472)
+    first, apart = Link(settings), Link(settings, 1)
+    second = Link(settings, 2, bottleneck=first.bottleneck)
+    links = first, second, first, apart
+    passages = [(*link.to_client(full, 0), link.last_wait) for link in links]
+    expected = [(0.015, 0), (0.03, 0.015), (0.045, 0.03), (0.015, 0)]
+    assert passages == [pytest.approx(one) for one in expected]
+    first.to_client(full, 1)
+    assert first.last_wait == 0
+
+
+@pytest.mark.parametrize("capacity", [{"rate": 8e5}, {"rate_trace": (15,)}])
+def test_the_queue_outlasts_a_change_of_settings(capacity):
+    link, full = Link(LinkSettings(**capacity)), bytes(1472)
+    link.to_client(full, 0)
+    link.configure(replace(link.settings, delay=0.1))
+    assert link.to_client(full, 0) == pytest.approx([0.13])
+    link.configure(LinkSettings(rate=4e5, delay=0.1))
+    assert link.to_client(full, 0) == pytest.approx([0.16])
+    link.configure(LinkSettings())
+    link.to_client(full, 0)
+    assert link.last_wait == 0
+
+
+@pytest.mark.parametrize(("flags", "overflowed"), [((), 0), (("--shared",), 1)])
+def test_a_shared_proxy_drops_one_flow_for_the_queue_of_another(flags, overflowed):
+    """A packet holds this link for 80 s, so the machine's speed does not matter."""
+    with udp.bind(("127.0.0.1", 0)) as server, contextlib.ExitStack() as stack:
+        server.settimeout(20)
+        to = udp.show_address(server.getsockname())
+        relay = stack.enter_context(proxy(to, "--rate", "100", "--control", ":0", *flags))
+        for count in 1, 2:
+            client = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+            client.sendto(b"hello", ("127.0.0.1", int(relay.address.partition(":")[2])))
+            server.sendto(PACKET, server.recvfrom(100)[1])
+            wait_for(lambda count=count: get(relay, "link")["counters"]["packets"] == count)
+            change = {"delay": 0.01 * count}
+            httpx.patch(f"{relay.url}/api/link", json=change, trust_env=False).raise_for_status()
+        assert get(relay, "link")["counters"]["overflowed"] == overflowed
 
 
 def test_traces_repeat():
@@ -110,14 +157,14 @@ def test_the_proxy_keeps_many_flows_apart():
             echo = opened(
                 udp.Endpoint(udp.bind(anywhere), lambda data, peer: echo.send(data, peer))
             )
-            proxy = opened(Proxy(anywhere, echo.address, LinkSettings(delay=0.01)))
+            relay = opened(Proxy(anywhere, echo.address, LinkSettings(delay=0.01)))
             for number in range(40):
 
                 def take(data, _peer, number=number):
                     answers.put_nowait((number, data))
 
-                opened(udp.Endpoint(udp.connect(proxy.address), take)).send(bytes([number]))
-            return [await asyncio.wait_for(answers.get(), 20) for _ in range(40)], proxy.flow_count
+                opened(udp.Endpoint(udp.connect(relay.address), take)).send(bytes([number]))
+            return [await asyncio.wait_for(answers.get(), 20) for _ in range(40)], relay.flow_count
 
     answers, flows = asyncio.run(echo_through_proxy())
     assert sorted(answers) == [(number, bytes([number])) for number in range(40)]
