@@ -99,6 +99,7 @@ def _count(value: float) -> str:
 def report_rows(*reports: "Report") -> list[list[str]]:
     lines: dict[str, Callable[[Report], str]] = {
         "Pictures shown": lambda report: _count(report.frames),
+        "Pictures damaged": lambda report: _count(report.frames_damaged),
         "Packets sent": lambda report: _count(report.packets_sent),
         "Packets lost": lambda report: _count(report.packets_lost),
         "Packets too late": lambda report: _count(report.packets_late),
@@ -107,7 +108,12 @@ def report_rows(*reports: "Report") -> list[list[str]]:
         "Macroblocks replaced": lambda report: _count(report.macroblocks_replaced),
         "Bytes sent": lambda report: _count(report.sent_bytes),
         "Bytes added by repair": lambda report: f"{report.overhead:.1%}",
+        "Bytes on the wire": lambda report: _count(report.wire_bytes),
     }
+    if all(report.start_delay is not None for report in reports):
+        lines["Start delay"] = lambda report: f"{report.start_delay:.2f} s"
+    if any(report.link_too_slow for report in reports):
+        lines["Held, as the link is too slow"] = lambda report: f"{report.link_too_slow:.1f} s"
     if all(report.psnr_y is not None for report in reports):
         lines["Luma PSNR"] = lambda report: f"{report.psnr_y:.2f} dB"
     return [[label, *map(show, reports)] for label, show in lines.items()]

@@ -110,6 +110,10 @@ def _time(meaning: str) -> Any:
     return typer.Option(parser=units.duration, metavar="TIME", help=meaning)
 
 
+def ahead_option(default: str = "10s in auto, else 0s") -> Any:
+    return _time(f"How far beyond the latency the server may send.  [default: {default}]")
+
+
 def _file(meaning: str) -> Any:
     return typer.Option(metavar="FILE", help=meaning)
 
@@ -160,6 +164,7 @@ def viewer_flags(
     ] = Repair.AUTO,
     conceal: Annotated[Conceal, typer.Option(help="How a hole is filled.")] = Conceal.ADAPTIVE,
     latency: Annotated[float | None, _time("The playout buffer.  [default: 100ms]")] = None,
+    ahead: Annotated[float | None, ahead_option()] = None,
     decoder: Annotated[Decoder, typer.Option(help="libavcodec, or amcstream's own.")] = Decoder.AV,
     reference: Annotated[
         Path | None, typer.Option(metavar="VIDEO", help="The source, or its folder, for PSNR.")
@@ -180,7 +185,7 @@ def viewer_flags(
         float | None, share_option("The most bytes that repair may add.")
     ] = None,
     fec_rate: Annotated[
-        float | None, share_option("Parity packets in mode fec.  [default: 25%]")
+        float | None, share_option("Bytes of parity in mode fec.  [default: 25%]")
     ] = None,
     replace: Annotated[
         Literal["adaptive", "all"], typer.Option(help="Replace where it pays, or all damage.")
@@ -232,6 +237,7 @@ def viewer_flags(
             interleave,
             live_qp,
             round(live_bitrate) if live_bitrate else None,
+            ahead=ahead,
         )
 
 

@@ -78,9 +78,14 @@ class ServerApi:
     async def open(self, request: SessionRequest) -> Description:
         answer = await self._request("POST", _SESSIONS, json=request.model_dump())
         try:
-            return Description.model_validate_json(answer)
+            description = Description.model_validate_json(answer)
         except ValidationError as error:
             raise ServerError(f"{self.base} is not an amcstream server") from error
+        if description.protocol_version < request.protocol_version:
+            raise ServerError(
+                f"the server at {self.base} is older than this viewer: upgrade it", 422
+            )
+        return description
 
     async def end(self, session_id: str) -> SessionStats:
         return SessionStats.model_validate_json(

@@ -1,6 +1,7 @@
 """A receiver on a real socket and a real clock."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 
 from amc_client.options import Viewer
@@ -8,6 +9,8 @@ from amc_client.playout import Due
 from amc_client.receiver import SILENCE_LIMIT, Receiver
 from amc_wire import udp
 from amc_wire.messages import Description
+
+log = logging.getLogger(__name__)
 
 
 class Connection:
@@ -22,6 +25,7 @@ class Connection:
         self._now, self._address, self._on_due = loop.time, address, on_due
         self.receiver = Receiver(description, viewer, self._now())
         self.done: asyncio.Future[None] = loop.create_future()
+        self._has_warned = False
         self._alarm = udp.Alarm(self._run)
         self._endpoint = udp.Endpoint(udp.connect(address), self._receive)
         self._alarm.ring_by(self.receiver.deadline)
@@ -56,6 +60,9 @@ class Connection:
         for picture in due:
             if not self.done.done():
                 self._on_due(picture)
+        if receiver.seconds_link_slow and not self._has_warned:
+            self._has_warned = True
+            log.warning("the link is too slow for this title, so pictures will be left out")
         if receiver.was_cut_short:
             self.finish(ConnectionError("the server ended the session"))
         elif receiver.is_finished:

@@ -1,11 +1,12 @@
 """Deciding which packets are missing, and keeping the account of them.
 
-A gap in the sequence numbers shows a loss, once reordering has had its time. The last packets of a
-picture leave no gap until the next picture, so they are missed by the clock instead. A packet that
-comes after its picture was shown stays missing: the account says what was decoded without.
+A gap in the sequence numbers shows a loss, once reordering has had its time. So does a sender
+report that counts more packets than came. A packet that comes too late to be decoded stays missing:
+the account says what was decoded without.
 
-A false alarm makes the server send repairs for nothing. So until the link has really lost a packet
-the detector waits long, and after that only as long as late packets have lately taken.
+The last packets of a picture leave no gap until the next picture, so the clock may call them
+overdue. That is only a hint, since they may be in a queue, and the server weighs it. It is not
+given until the link has really lost a packet.
 """
 
 import math
@@ -13,7 +14,7 @@ from itertools import groupby
 
 from amc_wire.rtcp import Account
 
-_WARY_WAIT = 0.1  # seconds
+_WARY_WAIT = 0.03  # seconds for reordering, on a link that has not yet lost a packet
 _LEAST_WAIT = 0.002
 _HALF_LIFE = 5.0  # of the memory of a late packet
 _ACCOUNT_SECONDS, _ACCOUNT_RUNS = 2.0, 100
@@ -36,15 +37,13 @@ class _Lateness:
 
 
 class LossDetector:
-    def __init__(self, first_sequence: int, latency: float, interval: float, *, wary: bool) -> None:
+    def __init__(self, first_sequence: int, latency: float, *, wary: bool) -> None:
         self.unseen = self._since = first_sequence
         self.received = 0
         self.awaited_tick = 0  # the first whose last packet has neither come nor been given up
-        self._interval = interval
         self._longest_wait = max(latency, _LEAST_WAIT)
-        self._wary_wait = min(_WARY_WAIT, latency / 2) if wary else 0.0
+        self._wary_wait, self._is_wary = min(_WARY_WAIT, latency / 2), wary
         self._gaps: dict[int, float] = {}  # sequence number: when the gap was seen
-        self._gaps_due = 0.0  # when the first of them should have come
         self._missing: dict[int, float] = {}
         self._came_late: set[int] = set()
         self._overdue = self._accounts = 0
@@ -61,9 +60,6 @@ class LossDetector:
         if sequence >= self.unseen:
             seen_at = now
             if due is not None:
-                if not self._gaps:
-                    awaited = due - (tick - self.awaited_tick) * self._interval
-                    self._gaps_due = min(max(awaited, self._last_arrival), now)
                 self._slowness.note(now - max(due, self._last_arrival), now)
                 self._last_arrival = now
             self._advance(sequence, tick, marker, is_original=due is not None, now=now)
@@ -82,17 +78,31 @@ class LossDetector:
     def _advance(
         self, sequence: int, tick: int, marker: bool, *, is_original: bool, now: float
     ) -> None:
-        was_overdue = self._overdue > 0
         self.has_news |= self._overdue > tick  # it had been given up for lost
-        for skipped in range(self.unseen, sequence):
-            self._gaps[skipped] = now
-            if was_overdue:  # no second wait
-                self._declare(skipped)
+        self.expect(sequence, 0, now)
         self.unseen = sequence + 1
         if is_original:
             self._overdue, self.awaited_tick = 0, tick + marker
         else:
-            self._wary_wait, self.awaited_tick = 0.0, max(self.awaited_tick, tick + marker)
+            self._is_wary, self.awaited_tick = False, max(self.awaited_tick, tick + marker)
+
+    def expect(self, unseen: int, sent_ticks: int, now: float) -> None:
+        """The packets before `unseen`, and all of so many ticks, should have come by now."""
+        if unseen < self.unseen + MAX_GAP:
+            for skipped in range(self.unseen, unseen):
+                self._gaps[skipped] = now
+                if self._overdue:  # no second wait
+                    self._declare(skipped)
+            self.unseen = max(self.unseen, unseen)
+            self.awaited_tick = max(self.awaited_tick, sent_ticks)
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self._gaps)
+
+    @property
+    def has_missing(self) -> bool:
+        return len(self._missing) > len(self._came_late)
 
     def discard(self, sequence: int, now: float) -> None:
         """The packet that just arrived is of no use any more."""
@@ -105,11 +115,13 @@ class LossDetector:
 
     def gap_deadline(self) -> float:
         seen_at = next(iter(self._gaps.values()), math.inf)
-        return max(seen_at + self._wait(self._reordering), self._gaps_due + self._wary_wait)
+        return seen_at + max(self._wait(self._reordering), self._wary_wait * self._is_wary)
 
     def tail_deadline(self, due: float) -> float:
         """When to give up on `awaited_tick`, whose packets should come at `due`."""
-        return max(due, self._last_arrival) + max(self._wait(self._slowness), self._wary_wait)
+        if self._is_wary:
+            return math.inf
+        return max(due, self._last_arrival) + self._wait(self._slowness)
 
     def give_up_gaps(self, now: float) -> None:
         while now >= self.gap_deadline():
@@ -123,14 +135,19 @@ class LossDetector:
     def _declare(self, sequence: int) -> None:
         self._missing[sequence] = self._gaps.pop(sequence)
         self._nacks.append(sequence)
-        self.has_news, self._wary_wait = True, 0.0
+        self.has_news, self._is_wary = True, False
 
-    def report(self, now: float) -> tuple[list[int], Account]:
-        """The packets to NACK since the last report, and the whole account."""
+    def report(self, now: float, useful_from: float = math.inf) -> tuple[list[int], Account]:
+        """The packets to NACK since the last report, and the whole account.
+
+        A packet from `useful_from` on stays in it for as long as it is missing.
+        """
         numbered = groupby(enumerate(sorted(self._missing)), lambda pair: pair[1] - pair[0])
         runs = [[sequence for _, sequence in run] for _, run in numbered]
-        while runs and (
-            len(runs) > _ACCOUNT_RUNS or self._missing[runs[0][-1]] < now - _ACCOUNT_SECONDS
+        while (
+            runs
+            and runs[0][-1] < useful_from
+            and (len(runs) > _ACCOUNT_RUNS or self._missing[runs[0][-1]] < now - _ACCOUNT_SECONDS)
         ):
             self._since = max(self._since, runs[0][-1] + 1)
             for sequence in runs.pop(0):
@@ -138,7 +155,9 @@ class LossDetector:
                 self._came_late.discard(sequence)
         self._accounts += 1
         settled = next(iter(self._gaps), self.unseen)
-        missing = [range(run[0], run[-1] + 1) for run in runs]
+        if len(runs) > _ACCOUNT_RUNS:  # the rest must wait their turn
+            settled = min(settled, runs[_ACCOUNT_RUNS][0])
+        missing = [range(run[0], run[-1] + 1) for run in runs[:_ACCOUNT_RUNS]]
         account = Account(self._accounts, self._since, settled, self.unseen, self._overdue, missing)
         nacks, self._nacks, self.has_news = self._nacks, [], False
         return nacks, account

@@ -1,194 +1,268 @@
-"""The playout clock and buffer: one picture leaves at every tick, whatever has arrived of it."""
+"""The playout buffer: at every tick it says what to decode and what to show.
+
+    ... final | open | waiting | in the buffer ...
+                     ^ progress ^ tick
+
+A picture that lacks packets at its tick is concealed. It stays *open* while they may yet come, and
+if one does, it and those after it are decoded again. Where the link is behind and not lossy,
+decoding waits for the packets instead, and the last picture shown is held.
+"""
 
 import bisect
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from amc_client.options import Viewer
+from amc_client.slot import Progress, Slot, Stretch
 from amc_client.sound import SoundPacket
-from amc_codec.syntax.nal import NalType, nal_type
-from amc_wire.h264 import depacketise
 from amc_wire.messages import Description
-from amc_wire.rtp import REPLAY_SECONDS, Position
+from amc_wire.rtcp import SenderState
+from amc_wire.rtp import Position, replay_depth
 
-_WINDOW = 2.0  # seconds over which the quickest packet is taken to show the link's delay
-_SLIP = 0.1  # the most that playout slows down to follow a delay that has grown
-_MAX_REPLAY = 90
+_GUESS_SECONDS = 0.2  # for which silence on a punctual link is taken for loss, and concealed
+_LONG_HOLD = 0.5  # seconds, after which playback goes on only with a clean picture
 
 
-class Due(NamedTuple):
-    """What there is of a picture when its time comes."""
+class AccessUnit(NamedTuple):
+    """What there is of a picture."""
 
-    picture: int
+    tick: int
     idr: bool
-    nals: list[bytes]
-    whole: bool = False
-    shown: bool = True  # False for one that is concealed only to keep the decoder in step
-    tick: int = 0
-    redo: "Sequence[Due]" = ()  # the last few pictures, to decode again first with late packets
-    sound: Sequence[SoundPacket] = ()
+    nals: list[bytes] | None  # None for one that was never sent, and repeats the last
+    is_whole: bool = False
+    is_final: bool = True  # neither it nor an earlier one will be decoded again
     side_info: bytes = b""  # about this picture, from the next
 
 
-def replay_depth(description: Description, repair: str) -> int:
-    """How many pictures the decoder must be able to take back."""
-    return (
-        min(math.ceil(REPLAY_SECONDS * description.rate), _MAX_REPLAY) if repair == "replay" else 0
-    )
+class Due(NamedTuple):
+    """The work of one tick."""
 
-
-class PlayoutClock:
-    """Maps ticks to local time, by the quickest recent packet."""
-
-    def __init__(self, interval: float) -> None:
-        self._interval = interval
-        self._origin = self._window_best = self._last_best = math.inf
-        self._window_end = -math.inf
-
-    @property
-    def is_running(self) -> bool:
-        return self._origin < math.inf
-
-    def observe(self, tick: float, now: float) -> None:
-        if now >= self._window_end:
-            self._last_best, self._window_best = self._window_best, math.inf
-            self._window_end = now + _WINDOW
-        origin = now - tick * self._interval
-        self._window_best = min(self._window_best, origin)
-        self._origin = min(self._origin, origin)
-
-    def slip(self) -> None:
-        """Call once a tick."""
-        recent = min(self._window_best, self._last_best)
-        self._origin = min(recent, self._origin + _SLIP * self._interval)
-
-    def arrival(self, tick: int) -> float:
-        """When a tick's packets should arrive; never, before the first observation."""
-        return self._origin + tick * self._interval
-
-
-@dataclass
-class _Slot:
-    position: Position
-    payloads: dict[int, bytes] = field(default_factory=dict)
-    last_sequence: int | None = None
-    is_revised: bool = False
-
-    def nals(self) -> list[bytes]:
-        return depacketise(sorted(self.payloads.items()))
+    tick: int
+    picture: int
+    units: list[AccessUnit]
+    take_back: int = 0  # pictures to undo before decoding the units
+    still_open: int = 0  # pictures that may be taken back later
+    is_held: bool = False  # the picture of the tick before is shown again
+    is_clean: bool = True
+    shown: bool = True  # False past the end, where a recording waits for late packets
+    sound: Sequence[SoundPacket] = ()
 
 
 class PlayoutBuffer:
-    """Holds packets by tick, and follows the server through pauses and jumps."""
-
-    def __init__(self, description: Description, replay_depth: int = 0) -> None:
-        """Late packets are still taken for the last `replay_depth` pictures."""
-        self._played: deque[tuple[Due, _Slot]] = deque(maxlen=replay_depth)
-        self.tick = 0
-        self.paused_at: int | None = None
-        self._description = description
-        self._keys = description.key_pictures
-        self._next = Position(0, 0)
-        self._slots: dict[int, _Slot] = {}
-        self._first_sequence: int | None = description.first_sequence  # of the next picture
+    def __init__(self, description: Description, viewer: Viewer) -> None:
+        self._description, self._viewer = description, viewer
+        self._depth, self._rate = replay_depth(description.rate), float(description.rate)
+        self.stretch = Stretch(-1, 0, 0)  # nothing plays before the start
+        self.coming: Stretch | None = Stretch(0, 0, 0)
+        self.tick = 0  # the next to be shown
+        self._end: float = 0  # the first tick that is not of this stretch
+        self.sent_ticks = 0  # the pictures of earlier ticks have left the server, or never will
+        self.is_link_slow = False
+        self._skipped_to = self._key_tick = self._held_for = 0
+        self._slots: dict[int, Slot] = {}
+        self._progress = Progress(0)
+        self._open: deque[tuple[Progress, Slot]] = deque()  # each with the progress before it
+        self._revised: int | None = None  # the first open tick that has had a late packet
+        self._has_gaps = False
 
     @property
     def is_empty(self) -> bool:
         return not self._slots
 
     @property
-    def is_finished(self) -> bool:
-        return self._next.picture >= self._description.frames and self.is_empty
+    def has_tick(self) -> bool:
+        """Whether the stretch that plays has more."""
+        return self.tick < self._end and (self.has_picture(self.tick) or self._is_lingering)
 
-    def expects_picture(self, tick: int) -> bool:
-        if self.paused_at is not None and tick >= self.paused_at:
+    @property
+    def is_finished(self) -> bool:
+        return self.coming is None and not self.has_tick
+
+    @property
+    def _is_lingering(self) -> bool:
+        is_owed = self._open or self.has_picture(self._progress.tick)
+        is_recent = self.has_picture(self.tick - self._depth)
+        return bool(is_owed) and is_recent and self._viewer.is_recording
+
+    @property
+    def useful_from(self) -> int:
+        """Packets with lower sequence numbers can no longer be decoded."""
+        last_packet = (self._open[0][0] if self._open else self._progress).last_packet
+        return last_packet[0] + 1 if last_packet else 0
+
+    def picture(self, tick: int, stretch: Stretch | None = None) -> int:
+        _, first_tick, first_picture = stretch or self.stretch
+        picture = first_picture + tick - first_tick
+        return picture % self._description.frames if self._description.loop else picture
+
+    def has_picture(self, tick: int) -> bool:
+        return self.picture(tick) < self._description.frames
+
+    def can_start(self, *, clean: bool) -> bool:
+        """Whether the coming stretch has its first picture: whole, or all that there will be."""
+        if self.coming is None:
             return False
-        left = self._description.frames - self._next.picture
-        return self._description.loop or tick - self.tick < left
+        slot = self._slots.get(self.coming.first_tick)
+        return bool(slot and slot.is_whole) or (
+            not clean and self.sent_ticks > self.coming.first_tick
+        )
+
+    def start(self) -> None:
+        assert self.coming
+        self.stretch, self.coming, self._end = self.coming, None, math.inf
+        self.tick = self._key_tick = self.stretch.first_tick
+        self._jump_to(self.tick)
+
+    def follow(self, state: SenderState) -> None:
+        self.is_link_slow, self._skipped_to = state.is_link_slow, state.skipped_to
+        self.sent_ticks = max(self.sent_ticks, state.sent_ticks)
+        if self._is_new(state.jumps) or (self.coming and state.jumps == self.coming.jumps):
+            self._announce(Stretch(state.jumps, state.first_tick, state.first_picture))
 
     def add(
-        self, tick: int, position: Position, sequence: int, marker: bool, payload: bytes
+        self, tick: int, position: Position | None, sequence: int, marker: bool, payload: bytes
     ) -> bool:
-        """False if the packet is too late to be of use."""
-        if self.paused_at is not None and tick >= self.paused_at:
-            self.paused_at = None
-        if tick < self.tick:
-            return self._add_late(position, sequence, payload)
-        slot = self._slots.setdefault(tick, _Slot(position))
-        if self._is_past(position):
-            return False
-        slot.payloads[sequence] = payload
-        if marker:
-            slot.last_sequence = sequence
-        return True
-
-    def release(self) -> list[Due]:
-        """End the current tick."""
-        tick, self.tick = self.tick, self.tick + 1
-        slot = self._slots.pop(tick, None)
-        if slot is None:
-            if not self._is_loss(tick):
-                return []
-            slot = _Slot(self._next)
-        if self._is_past(slot.position):
-            return []
-        jumps, picture = slot.position
-        key = self._key_before(picture)
-        start = max(key, self._next.picture) if jumps == self._next.jumps else key
-        pictures = [
-            (Due(skipped, skipped == key, [], shown=False), _Slot(Position(jumps, skipped)))
-            for skipped in range(start, picture)
-        ]
-        first, last = self._first_sequence, slot.last_sequence
-        whole = first is not None and last is not None and len(slot.payloads) == last - first + 1
-        side_info = b"" if whole else self._side_info(Position(jumps, picture + 1))
-        pictures.append(
-            (Due(picture, picture == key, slot.nals(), whole, tick=tick, side_info=side_info), slot)
-        )
-        due = [one for one, _ in pictures]
-        due[0] = due[0]._replace(redo=self._take_revisions())
-        self._played += pictures
-        self._first_sequence = None if last is None else last + 1
-        self._next = Position(jumps, picture + 1)
-        if self._description.loop and picture + 1 == self._description.frames:
-            self._next = Position((jumps + 1) % 256, 0)
-        return due
-
-    def _side_info(self, position: Position) -> bytes:
-        slot = self._slots.get(self.tick)
-        nals = slot.nals() if slot and slot.position == position else []
-        return next((nal for nal in nals if nal_type(nal) == NalType.SEI), b"")
-
-    def _add_late(self, position: Position, sequence: int, payload: bytes) -> bool:
-        for _, slot in self._played:
-            if slot.position == position:
-                slot.payloads[sequence], slot.is_revised = payload, True
+        """False if the packet is too late, and its picture stays damaged."""
+        jumps, picture = position or (0, 0)
+        if self._is_new(jumps):  # a seek, which goes to a key picture
+            picture %= self._description.frames
+            key = self._key_before(picture)
+            self._announce(Stretch(jumps, tick - (picture - key), key))
+        self.sent_ticks = max(self.sent_ticks, tick + marker)
+        is_coming = self.coming is not None and jumps == self.coming.jumps
+        if is_coming or (jumps == self.stretch.jumps and tick >= self._progress.tick):
+            self._slots.setdefault(tick, Slot()).add(sequence, marker, payload)
+            return True
+        for progress, slot in self._open if jumps == self.stretch.jumps else ():
+            if progress.tick == tick:
+                slot.add(sequence, marker, payload)
+                self._revised = tick if self._revised is None else min(self._revised, tick)
                 return True
-        return False
+        return self._viewer.awaits_late_packets and tick < self._key_tick
 
-    def _take_revisions(self) -> list[Due]:
-        redo: list[Due] = []
-        for due, slot in self._played:
-            if slot.is_revised or redo:
-                redo.append(Due(due.picture, due.idr, slot.nals()))
-            slot.is_revised = False
-        return redo
+    def release(self, *, has_gaps: bool, is_link_behind: bool) -> Due:
+        """End the current tick. `has_gaps`: packets are absent that may only be out of order."""
+        tick, self.tick, self._has_gaps = self.tick, self.tick + 1, has_gaps
+        take_back, units = self._reopen(), list[AccessUnit]()
+        while (next_tick := self._progress.tick) <= tick and self.has_picture(next_tick):
+            if target := self._end_of_gap(tick):
+                if target > tick:
+                    break
+                units += self._cross_gap(target)
+            elif self._is_worth_waiting(tick, is_link_behind):
+                break
+            else:
+                units.append(self._take_next())
+        self._close_settled()
+        is_clean = self._progress.is_clean
+        is_held = self._progress.tick <= tick or (self._shuns_damage and not is_clean)
+        self._held_for = self._held_for + 1 if is_held else 0
+        picture, shown = self.picture(tick), self.has_picture(tick)
+        return Due(tick, picture, units, take_back, len(self._open), is_held, is_clean, shown)
 
-    def _is_past(self, position: Position) -> bool:
-        """Where news of a pause was lost, pictures were concealed that are only now being sent."""
-        jumps_ahead = (position.jumps - self._next.jumps + 128) % 256 - 128
-        return (jumps_ahead, position.picture) < (0, self._next.picture)
+    @property
+    def _shuns_damage(self) -> bool:
+        """On a link that is too slow, resends come too late to end a smear soon."""
+        return self.is_link_slow and self._viewer.repair == "auto"
 
-    def _is_loss(self, tick: int) -> bool:
-        """Whether a tick without packets had a picture. A later tick may show that it had none."""
-        if self._slots:
-            coming = self._slots[min(self._slots)].position
-            if coming == self._next or self._is_past(coming):
-                return False
-        is_paused = self.paused_at is not None and tick >= self.paused_at
-        return not is_paused and self._next.picture < self._description.frames
+    def _is_new(self, jumps: int) -> bool:
+        return 0 < (jumps - (self.coming or self.stretch).jumps) % 256 < 128
+
+    def _announce(self, stretch: Stretch) -> None:
+        is_key = self._key_before(stretch.first_picture) == stretch.first_picture
+        if is_key and stretch.first_tick >= 0:
+            self.coming, self._end = stretch, min(self._end, stretch.first_tick)
 
     def _key_before(self, picture: int) -> int:
-        return self._keys[bisect.bisect_right(self._keys, picture) - 1]
+        keys = self._description.key_pictures
+        return keys[bisect.bisect_right(keys, picture) - 1]
+
+    def _key_tick_before(self, tick: int) -> int:
+        picture = self.picture(tick)
+        return tick - (picture - self._key_before(picture))
+
+    def _reopen(self) -> int:
+        count = 0
+        while self._open and self._revised is not None and self._open[-1][0].tick >= self._revised:
+            self._progress, slot = self._open.pop()
+            if slot.payloads and self._progress.tick < self._end:
+                self._slots[self._progress.tick] = slot
+            count += 1
+        self._revised = None
+        return count
+
+    def _end_of_gap(self, tick: int) -> int | None:
+        """If the server left out the next picture, the tick at which it went on."""
+        start, slot = self._progress.tick, self._slots.get(self._progress.tick)
+        if (slot and slot.is_whole) or start == self.stretch.first_tick:
+            return None
+        if start < self._skipped_to <= tick:
+            return self._skipped_to
+        if slot or not self._slots or not self._progress.last_packet:
+            return None
+        # Each picture has a packet at the least, so too few are missing for all to be lost.
+        (sequence, last_tick), target = self._progress.last_packet, min(self._slots)
+        missing, absent = min(self._slots[target].payloads) - sequence - 1, target - last_tick - 1
+        return target if missing < absent or absent > self._depth else None
+
+    def _cross_gap(self, target: int) -> list[AccessUnit]:
+        """In mid-group, the decoder needs a picture for each since the key picture."""
+        key, start = self._key_tick_before(target), self._progress.tick
+        self._jump_to(target)
+        return [AccessUnit(tick, tick == key, None) for tick in range(max(key, start), target)]
+
+    def _jump_to(self, tick: int) -> None:
+        self._slots = {later: slot for later, slot in self._slots.items() if later >= tick}
+        self._open.clear()
+        self._progress, self._revised = Progress(tick), None
+
+    def _is_worth_waiting(self, tick: int, is_link_behind: bool) -> bool:
+        """Whether to hold the last picture, rather than conceal the next."""
+        start, slot = self._progress.tick, self._slots.get(self._progress.tick)
+        if (slot and slot.is_whole) or start == self.stretch.first_tick:
+            return False
+        is_starved = tick >= self.sent_ticks and (
+            is_link_behind
+            or self.is_link_slow
+            or self._viewer.seconds_ahead > 0
+            or tick - self.sent_ticks >= _GUESS_SECONDS * self._rate
+        )
+        if start >= self.sent_ticks:
+            return is_starved
+        is_careful = is_starved or self._shuns_damage or self._held_for > _LONG_HOLD * self._rate
+        if not (is_careful and self._viewer.awaits_late_packets):
+            return False
+        newest = min(tick, self.sent_ticks - 1)
+        return newest - start < self._depth and self._key_tick_before(newest) <= start
+
+    def _is_settled(self, tick: int, slot: Slot) -> bool:
+        if slot.is_whole:
+            return True
+        return not (self._viewer.awaits_late_packets or self._has_gaps or tick >= self.sent_ticks)
+
+    def _close_settled(self) -> None:
+        opened = self._open
+        while opened and self._is_settled(opened[0][0].tick, opened[0][1]):
+            opened.popleft()
+
+    def _take_next(self) -> AccessUnit:
+        before = self._progress
+        tick, slot = before.tick, self._slots.pop(before.tick, None) or Slot()
+        idr, is_whole = self._key_tick_before(tick) == tick, slot.is_whole
+        if idr:
+            self._key_tick = tick
+            if self._viewer.awaits_late_packets and not self._viewer.is_recording:
+                self._open.clear()  # what comes for earlier pictures would never be seen
+        self._close_settled()
+        is_final = not self._open and self._is_settled(tick, slot)
+        if not is_final:
+            self._open.append((before, slot))
+            if len(self._open) > self._depth:
+                self._open.popleft()
+        last_packet = (max(slot.payloads), tick) if slot.payloads else before.last_packet
+        self._progress = Progress(tick + 1, is_whole and (idr or before.is_clean), last_packet)
+        following = None if is_whole or tick + 1 >= self._end else self._slots.get(tick + 1)
+        side_info = following.side_info() if following else b""
+        return AccessUnit(tick, idr, slot.nals(), is_whole, is_final, side_info)

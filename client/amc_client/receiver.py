@@ -5,23 +5,24 @@ Datagrams and the time go in; feedback, pictures that are due and the next deadl
 
 import math
 
+from amc_client.clock import PlayoutClock
 from amc_client.losses import MAX_GAP, LossDetector
 from amc_client.options import Viewer
-from amc_client.playout import Due, PlayoutBuffer, PlayoutClock, replay_depth
-from amc_client.sound import SoundPacket, first_sample
-from amc_codec.sound.opus import SAMPLE_RATE
+from amc_client.playout import Due, PlayoutBuffer
+from amc_client.reporter import Reporter
+from amc_client.sound_buffer import SoundBuffer
+from amc_wire import arrivals
 from amc_wire.h264 import is_well_formed
 from amc_wire.messages import Description
 from amc_wire.parity import Recovery
-from amc_wire.rtcp import Control, ReceptionReport, short_ntp
+from amc_wire.rtcp import Control, Playhead, SenderInfo, SenderState
 from amc_wire.rtp import (
-    CLOCK_RATE,
     MEDIA,
     PARITY,
     RESEND,
     SOUND,
+    SOUND_RESEND,
     PacketError,
-    Position,
     RtpPacket,
     TickClock,
     is_rtcp,
@@ -30,38 +31,36 @@ from amc_wire.rtp import (
 from amc_wire.srtp import Protection
 
 SILENCE_LIMIT = 8.0  # seconds without a packet after which the stream counts as gone
-# News goes out at once, though not in a flood, and is repeated at doubling intervals.
-_LEAST_GAP, _FIRST_REPEAT, _BUSY_INTERVAL, _QUIET_INTERVAL = 0.006, 0.02, 0.1, 0.4
-_MAX_NACKS = 64  # keeps a report within one datagram; its account has them all
-_FURTHEST_AHEAD = 30.0  # seconds
-_FURTHEST_SOUND, _MOST_SOUND_PACKETS = _FURTHEST_AHEAD * SAMPLE_RATE, 2000
+_FURTHEST_AHEAD = 30.0  # seconds beyond what was asked for
+_THIN_BUFFER = 0.5  # seconds
 
 
 class Receiver:
     def __init__(
         self, description: Description, viewer: Viewer, now: float, *, wary: bool = True
     ) -> None:
-        """`wary` holds back the report of the first loss, in case it is only reordering."""
+        """`wary` takes the link for one that loses nothing, until it does."""
         self.packets_late = 0
-        self._has_goodbye = False
-        self._description, self._latency = description, viewer.latency
-        self._acknowledges, self._sends_nacks = viewer.acknowledges, viewer.feedback == "nack"
+        self.seconds_link_slow = 0.0
+        self._description, self._viewer = description, viewer
+        self._starts_clean = viewer.request("").starts_clean
         self._protection = Protection(description.feedback_key, description.media_key)
         self._ticks = TickClock(description.rate, description.first_timestamp)
         self._clock = PlayoutClock(self._ticks.interval)
-        self._buffer = PlayoutBuffer(description, replay_depth(description, viewer.repair))
-        self._recovery = Recovery(self._ticks) if viewer.repair == "fec" else None
-        self._sound: dict[int, bytes] = {}  # by first sample
-        self._checksum: tuple[int, int] | None = None
-        self._losses = LossDetector(
-            description.first_sequence, viewer.latency, self._ticks.interval, wary=wary
-        )
-        self._heard_at = self._next_report = now
-        self._reported_at, self._repeat = -math.inf, _QUIET_INTERVAL
-        self._challenge: bytes | None = None
-        self._sender_report: tuple[int, float] | None = None  # its short NTP time, and ours
-        self._jitter = self._last_transit = 0.0
-        self._reported_counts = 0, 0
+        self._buffer = PlayoutBuffer(description, viewer)
+        self._recovery = Recovery(self._ticks) if viewer.repair in ("auto", "fec") else None
+        self._losses = LossDetector(description.first_sequence, viewer.latency, wary=wary)
+        self._reach = viewer.latency + viewer.seconds_ahead + _FURTHEST_AHEAD
+        self._ssrcs = dict.fromkeys((RESEND, PARITY), description.repair_ssrc)
+        self._ssrcs[MEDIA], self._sound = description.ssrc, None
+        if sound := description.sound:
+            self._ssrcs |= {SOUND: sound.ssrc, SOUND_RESEND: sound.repair_ssrc}
+            self._sound = SoundBuffer(sound, description.rate, viewer.latency, self._reach)
+        self._reporter = Reporter(description, viewer, self._losses, self._sound, now)
+        self._heard_at, self._stop_at = now, math.inf
+        self._sender_time: int | None = None  # of the newest sender report
+        self._is_link_behind = False
+        self.was_cut_short = False  # whether the server said goodbye before the end
 
     @property
     def packets_received(self) -> int:
@@ -73,26 +72,31 @@ class Receiver:
 
     @property
     def has_started(self) -> bool:
-        return self._clock.is_running
+        return self.packets_expected > 0
 
     @property
     def is_finished(self) -> bool:
         return self._buffer.is_finished or self.was_cut_short
 
-    @property
-    def was_cut_short(self) -> bool:
-        """Whether the server said goodbye before the end, and all that it sent has been shown."""
-        return self._has_goodbye and self._buffer.is_empty and not self._buffer.is_finished
-
     def is_abandoned(self, now: float) -> bool:
-        return now >= self._heard_at + SILENCE_LIMIT
+        return now >= self._silence_deadline()
 
     @property
     def deadline(self) -> float:
-        timers = self._losses.gap_deadline(), self._tail_deadline(), self._playout_deadline()
-        return min(*timers, self._report_deadline(), self._heard_at + SILENCE_LIMIT)
+        gaps = self._sound.losses.gap_deadline() if self._sound else math.inf
+        return min(
+            gaps,
+            self._losses.gap_deadline(),
+            self._tail_deadline(),
+            self._playout_deadline(),
+            self._start_deadline(),
+            self._reporter.deadline,
+            self._silence_deadline(),
+            self._stop_at,
+        )
 
     def receive(self, data: bytes, now: float) -> None:
+        coming = self._buffer.coming
         try:
             data = self._protection.unprotect(data)
             if is_rtcp(data):
@@ -101,146 +105,157 @@ class Receiver:
                 self._take_packet(RtpPacket.parse(data), now)
         except PacketError:
             pass
+        if self._buffer.coming != coming:
+            self._clock.cancel_start()
+        coming, is_planned = self._buffer.coming, self._clock.has_coming
+        if coming and not is_planned and self._buffer.can_start(clean=self._starts_clean):
+            self._clock.plan_start(coming.first_tick, now, self._viewer.latency)
+            self._reporter.hurry()
 
     def poll(self, now: float) -> tuple[list[bytes], list[Due]]:
         self._losses.give_up_gaps(now)
+        if self._sound:
+            self._sound.losses.give_up_gaps(now)
         while now >= self._tail_deadline():
             self._losses.give_up_tail()
         due: list[Due] = []
-        while now >= self._playout_deadline() and not self.is_finished:
-            due += self._buffer.release()
-            if self._sound and due and due[-1].tick == self._buffer.tick - 1:
-                due[-1] = due[-1]._replace(sound=self._release_sound())
-            self._clock.slip()
-        return [self._report(now)] if now >= self._report_deadline() else [], due
+        while now >= (at := min(self._playout_deadline(), self._start_deadline())):
+            if at == self._start_deadline():
+                self._buffer.start()
+                self._clock.start()
+            else:
+                due.append(self._release())
+        self.was_cut_short = now >= self._stop_at and not self._buffer.is_finished
+        return [self._report(now)] if now >= self._reporter.deadline else [], due
 
     def note_checksum(self, tick: int, checksum: int) -> None:
         """Of a picture shown, for the next report."""
-        self._checksum = tick, checksum
+        self._reporter.checksum = tick, checksum
 
     def goodbye(self) -> bytes:
         control = Control(self._description.viewer_ssrc, goodbye=True)
         return self._protection.protect(control.serialise())
 
-    def _take_sound(self, packet: RtpPacket, first_timestamp: int) -> None:
-        rate = self._description.rate
-        playing = first_sample(self._buffer.tick, rate)
-        start = unwrap(packet.timestamp - first_timestamp, playing, 32)
-        if len(self._sound) < _MOST_SOUND_PACKETS and start - playing < _FURTHEST_SOUND:
-            self._sound[start] = packet.payload
+    def _release(self) -> Due:
+        buffer = self._buffer
+        due = buffer.release(has_gaps=self._losses.has_gaps, is_link_behind=self._is_link_behind)
+        self.seconds_link_slow += self._ticks.interval * (buffer.is_link_slow and due.is_held)
+        return due._replace(sound=self._sound.release(due.tick)) if self._sound else due
 
-    def _release_sound(self) -> list[SoundPacket]:
-        end = first_sample(self._buffer.tick, self._description.rate)
-        starts = sorted(start for start in self._sound if start < end)
-        return [SoundPacket(start, self._sound.pop(start)) for start in starts]
+    def _silence_deadline(self) -> float:
+        """What is in the buffer is played first."""
+        is_playing = self._playout_deadline() < math.inf and not self._buffer.is_empty
+        return math.inf if is_playing else self._heard_at + SILENCE_LIMIT
 
     def _playout_deadline(self) -> float:
-        return self._clock.arrival(self._buffer.tick) + self._latency
+        return self._clock.time_of(self._buffer.tick) if self._buffer.has_tick else math.inf
+
+    def _start_deadline(self) -> float:
+        coming = self._buffer.coming
+        return self._clock.time_of(coming.first_tick, coming=True) if coming else math.inf
+
+    def _expected_at(self, tick: int) -> float:
+        """When a tick's packets arrive, if none are sent ahead."""
+        is_coming = self._buffer.coming is not None and tick >= self._buffer.coming.first_tick
+        return self._clock.time_of(tick, coming=is_coming) - self._viewer.latency
 
     def _tail_deadline(self) -> float:
         tick = self._losses.awaited_tick
-        if not self._buffer.expects_picture(tick):
+        if self._buffer.picture(tick, self._buffer.coming) >= self._description.frames:
             return math.inf
-        return self._losses.tail_deadline(self._clock.arrival(tick))
+        return self._losses.tail_deadline(self._expected_at(tick))
 
-    def _report_deadline(self) -> float:
-        if self._challenge:
-            return -math.inf
-        return self._reported_at + _LEAST_GAP if self._losses.has_news else self._next_report
-
-    def _tick_of(self, timestamp: int) -> float:
-        tick = self._ticks.tick(timestamp, self._buffer.tick)
-        if not -0.5 < tick < self._buffer.tick + _FURTHEST_AHEAD / self._ticks.interval:
+    def _check_tick(self, tick: int) -> int:
+        newest = max(self._buffer.tick, self._buffer.sent_ticks)
+        if not 0 <= tick < newest + self._reach / self._ticks.interval:
             raise PacketError("a timestamp from another time")
         return tick
 
+    def _tick_of(self, timestamp: int) -> int:
+        return self._check_tick(round(self._ticks.tick(timestamp, self._buffer.tick)))
+
     def _take_control(self, control: Control, now: float) -> None:
+        sound, info = self._description.sound, control.sender_info
+        if self._sound and sound and info and control.ssrc == sound.ssrc:
+            self._sound.losses.expect(sound.first_sequence + info.packet_count, 0, now)
         if control.ssrc != self._description.ssrc:
             return
         self._heard_at = now
-        self._challenge = control.challenge or self._challenge
-        self._has_goodbye |= control.goodbye
-        if info := control.sender_info:
-            self._clock.observe(self._tick_of(info.rtp_timestamp), now)
-            self._sender_report = short_ntp(info.ntp_timestamp), now
-            self._buffer.paused_at = control.paused_at
+        if control.challenge:
+            self._reporter.echo(control.challenge)
+        if control.goodbye:
+            self._stop_at = min(self._stop_at, now + self._viewer.latency)
+        if info and control.sender_state:
+            self._take_sender_report(info, control.sender_state, now)
+
+    def _take_sender_report(self, info: SenderInfo, state: SenderState, now: float) -> None:
+        last = info.ntp_timestamp if self._sender_time is None else self._sender_time
+        if unwrap(info.ntp_timestamp, last, 64) < last:
+            return
+        self._sender_time = unwrap(info.ntp_timestamp, last, 64)
+        self._reporter.on_sender_report(info.ntp_timestamp, now)
+        self._clock.follow(state, now)
+        self._buffer.follow(state)
+        unseen = self._description.first_sequence + info.packet_count
+        self._losses.expect(unwrap(unseen, self._losses.unseen, 32), state.sent_ticks, now)
 
     def _take_packet(self, packet: RtpPacket, now: float) -> None:
-        kind, description = packet.payload_type, self._description
-        if kind == SOUND and description.sound and packet.ssrc == description.sound.ssrc:
-            self._take_sound(packet, description.sound.first_timestamp)
-        if packet.ssrc != (description.ssrc if kind == MEDIA else description.repair_ssrc):
+        kind = packet.payload_type
+        if packet.ssrc != self._ssrcs.get(kind):
             return
         self._heard_at = now
-        if kind == MEDIA:
+        self._reporter.on_packet(packet, now)
+        if self._sound and kind in (SOUND, SOUND_RESEND):
+            original = packet if kind == SOUND else packet.as_original()
+            self._sound.add(original, self._buffer.tick, now, is_original=kind == SOUND)
+        elif kind == MEDIA:
             self._take_media(packet, now, is_original=True)
         elif kind == RESEND:
             self._take_media(packet.as_original(), now)
-        elif kind == PARITY and self._recovery:
-            tick = round(self._tick_of(packet.timestamp))
+        elif self._recovery:
+            tick = self._tick_of(packet.timestamp)
             for restored in self._recovery.add_parity(packet, tick, self._losses.unseen):
                 self._take_media(restored, now)
 
     def _take_media(self, packet: RtpPacket, now: float, *, is_original: bool = False) -> None:
-        sequence = unwrap(packet.sequence, self._losses.unseen, 16)
-        tick = round(self._tick_of(packet.timestamp))
-        position = packet.position or Position(0, tick)
-        if (
-            sequence >= self._losses.unseen + MAX_GAP
-            or position.picture >= self._description.frames
-            or not is_well_formed(packet.payload)
+        losses, buffer = self._losses, self._buffer
+        sequence, tick = unwrap(packet.sequence, losses.unseen, 16), self._tick_of(packet.timestamp)
+        if sequence >= losses.unseen + MAX_GAP or not is_well_formed(packet.payload):
+            return
+        expected_at = min(self._expected_at(tick), now)
+        if not losses.arrive(
+            sequence, tick, packet.marker, expected_at if is_original else None, now
         ):
             return
         if is_original:
-            self._clock.observe(tick, now)
-        due = self._clock.arrival(tick)
-        if not self._losses.arrive(
-            sequence, tick, packet.marker, due if is_original else None, now
-        ):
-            return
-        if self._recovery:
-            self._recovery.add_media(sequence, packet)
-        if not self._buffer.add(tick, position, sequence, packet.marker, packet.payload):
-            self._losses.discard(sequence, now)
-            self.packets_late += 1
-        self._losses.has_news |= self._acknowledges and packet.marker
-        if is_original:  # RFC 3550 section 6.4.1
-            self._jitter += (abs(now - due - self._last_transit) - self._jitter) / 16
-            self._last_transit = now - due
+            self._is_link_behind = now - expected_at > self._viewer.latency / 2
+            self._reporter.on_transit(now - expected_at)
+        self.packets_late += now > self._expected_at(tick) + self._viewer.latency
+        if not buffer.add(tick, packet.position, sequence, packet.marker, packet.payload):
+            losses.discard(sequence, now)
+        if self._viewer.acknowledges and packet.marker:
+            self._reporter.hurry()
+        for restored in self._recovery.add_media(sequence, packet, tick) if self._recovery else ():
+            self._take_media(restored, now)
 
-    def _reception(self, now: float) -> ReceptionReport:
-        expected = self.packets_expected
-        lost = expected - self._losses.received
-        (expected_before, lost_before), self._reported_counts = (
-            self._reported_counts,
-            (expected, lost),
-        )
-        fraction = 256 * max(lost - lost_before, 0) // max(expected - expected_before, 1)
-        sent, arrived = self._sender_report or (0, now)
-        return ReceptionReport(
-            ssrc=self._description.ssrc,
-            fraction_lost=min(fraction, 255),
-            packets_lost=min(lost, 2**23 - 1),
-            highest_sequence=(self._losses.unseen - 1) % 2**32,
-            jitter=int(self._jitter * CLOCK_RATE),
-            lsr=sent,
-            dlsr=int((now - arrived) * 65536),
-        )
+    def _playhead(self, now: float) -> Playhead | None:
+        clock, coming = self._clock, self._buffer.coming
+        if clock.is_paused:
+            return None
+        tick = coming.first_tick if coming else self._buffer.tick
+        offset = clock.time_of(tick, coming=coming is not None) - now
+        jumps, is_playing = (coming or self._buffer.stretch).jumps, abs(offset) < _FURTHEST_AHEAD
+        units = round(offset * arrivals.CLOCK_RATE) if is_playing else 0
+        return Playhead(clock.number, jumps, is_playing, tick, units)
 
     def _report(self, now: float) -> bytes:
-        repeat = _FIRST_REPEAT if self._losses.has_news else 2 * self._repeat
-        nacks, account = self._losses.report(now)
-        is_quiet = self.has_started and not account.missing
-        self._repeat = min(repeat, _QUIET_INTERVAL if is_quiet else _BUSY_INTERVAL)
-        self._reported_at, self._next_report = now, now + self._repeat
-        control = Control(
-            self._description.viewer_ssrc,
-            self._description.ssrc,
-            reception=self._reception(now),
-            nacks=nacks[:_MAX_NACKS] if self._sends_nacks else [],
-            checksum=self._checksum,
-            account=account,
-            challenge=self._challenge,
+        buffer = self._buffer
+        is_resent = self._viewer.repair in ("auto", "resend", "replay")
+        is_thin = (buffer.sent_ticks - buffer.tick) * self._ticks.interval < _THIN_BUFFER
+        control = self._reporter.report(
+            now,
+            useful_from=buffer.useful_from if is_resent else math.inf,
+            is_urgent=is_resent and is_thin and self._losses.has_missing,
         )
-        self._challenge = self._checksum = None
+        control.playhead = self._playhead(now)
         return self._protection.protect(control.serialise())

@@ -26,6 +26,12 @@ class Report:
     sound_packets_concealed: float = 0
     psnr_y: float | None = None
     psnr_y_by_frame: list[float] = field(default_factory=list)
+    wire_bytes: float = 0
+    frames_damaged: float = 0
+    frames_held: float = 0  # those of the damaged that repeat the one before
+    start_delay: float | None = None
+    queue_delay_p95: float | None = None  # only a simulation sees the link's queue
+    link_too_slow: float = 0  # seconds for which it was
 
 
 class Tally:
@@ -36,8 +42,16 @@ class Tally:
         self._scores: deque[float] = deque(maxlen=_KEPT_SCORES)
         self._score_sum = 0.0
 
-    def add_picture(self, concealed: int, psnr: float | None) -> None:
+    @property
+    def frames(self) -> int:
+        return int(self._report.frames)
+
+    def add_picture(
+        self, concealed: int, psnr: float | None, *, is_damaged: bool, is_held: bool
+    ) -> None:
         self._report.frames += 1
+        self._report.frames_damaged += is_damaged
+        self._report.frames_held += is_held
         self._report.macroblocks_concealed += concealed
         if psnr is not None:
             self._scores.append(psnr)
@@ -57,6 +71,10 @@ class Tally:
         report.repair_packets += repairs
         report.packets_lost += expected - receiver.packets_received
         report.packets_late += receiver.packets_late
+        report.wire_bytes += stats.wire_bytes
+        report.link_too_slow += receiver.seconds_link_slow
+        if report.start_delay is None:
+            report.start_delay = stats.start_delay
         report.default_bytes += stats.default_bytes
         report.sent_bytes += stats.bytes_sent
         report.macroblocks_replaced += stats.macroblocks_replaced

@@ -2,9 +2,6 @@
 
 import contextlib
 import dataclasses
-import heapq
-import itertools
-import math
 import statistics
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -12,80 +9,28 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
+import numpy as np
+
 from amc_client.options import Viewer
-from amc_client.playout import Due
-from amc_client.receiver import SILENCE_LIMIT, Receiver
+from amc_client.playout import AccessUnit, Due
+from amc_client.receiver import Receiver
 from amc_client.reference import Reference, find_reference
 from amc_client.report import Report, Tally
 from amc_client.screen import Screen, Seen
+from amc_lab.loss_free import LossFreeRun
+from amc_lab.network import Network
 from amc_lab.tap import Tap
 from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
-from amc_server.policies.base import Job
 from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.policies.modes import Mode, find_mode
 from amc_server.stream.description import describe
-from amc_server.stream.native import NativeSession
+from amc_server.stream.protocols import open_native
 from amc_server.title.reader import Title
 from amc_wire.messages import Description
+from amc_wire.rtp import TickClock
 
 SIMULATED_MODES = ("reencode", "bound")  # which need the source, or cheat
-_VIEWER = ("viewer", 0)
-
-
-class Network:
-    """Carries datagrams between one session and one receiver."""
-
-    def __init__(
-        self, session: NativeSession, receiver: Receiver, link: Link, screen: Screen
-    ) -> None:
-        self.session, self.receiver, self.link, self.screen = session, receiver, link, screen
-        self.now = 0.0
-        self.lets_through: Callable[[bytes], bool] = lambda _datagram: True
-        self.spares_first_picture = False
-        self._in_flight: list[tuple[float, int, bool, bytes]] = []
-        self._order = itertools.count()
-
-    def run(self, until: float = math.inf) -> None:
-        session, receiver, in_flight = self.session, self.receiver, self._in_flight
-        while not receiver.is_finished:
-            arrival = in_flight[0][0] if in_flight else math.inf
-            sending, receiving = session.deadline, receiver.deadline
-            now = self.now = max(self.now, min(arrival, sending, receiving, until))
-            if now >= until:
-                return
-            if arrival <= now:
-                _, _, to_client, data = heapq.heappop(in_flight)
-                if to_client:
-                    receiver.receive(data, now)
-                else:
-                    session.receive(data, _VIEWER, now)
-            elif sending <= now:
-                for data, _ in session.poll(now):
-                    arrivals = self.link.to_client(data, now)
-                    if self.spares_first_picture and session.meter.frames_sent == 1:
-                        arrivals = arrivals or [now + self.link.settings.delay]
-                    self._launch(arrivals if self.lets_through(data) else [], data, to_client=True)
-                if job := session.take_job():
-                    self.run_job(job)
-            elif receiver.is_abandoned(now):
-                raise ConnectionError(f"nothing crossed the link for {SILENCE_LIMIT:g} s")
-            else:
-                feedback, due = receiver.poll(now)
-                for data in feedback:
-                    self._launch(self.link.to_server(now), data, to_client=False)
-                for picture in due:
-                    seen = self.screen.show(picture)
-                    if seen and seen.checksum is not None:
-                        receiver.note_checksum(picture.tick, seen.checksum)
-
-    def run_job(self, job: Job) -> None:
-        """On the virtual clock, work takes no time."""
-        self.session.complete(job, job.run(), self.now)
-
-    def _launch(self, arrivals: list[float], data: bytes, *, to_client: bool) -> None:
-        for arrival in arrivals:
-            heapq.heappush(self._in_flight, (arrival, next(self._order), to_client, data))
 
 
 def _mean(reports: list[Report]) -> Report:
@@ -109,15 +54,22 @@ class _BoundScreen(Screen):
     ) -> None:
         super().__init__(viewer, description, tally)
         self._title = title
-        self._redo: list[Due] = []
-
-    def _depth(self, description: Description) -> int:
-        return 1
+        self._next = 0  # the first picture that the decoder does not have whole
+        self._is_hit = False
 
     def show(self, due: Due) -> Seen | None:
-        seen = super().show(due._replace(redo=self._redo))
-        self._redo = [] if due.whole else [Due(due.picture, due.idr, self._title.nals(due.picture))]
-        return seen
+        if due.is_held or not due.shown:
+            return super().show(due._replace(units=[], take_back=0, still_open=int(self._is_hit)))
+        title, last = self._title, due.units[-1]
+        units = [
+            AccessUnit(picture, title.is_key(picture), title.nals(picture), is_whole=True)
+            for picture in range(self._next, due.picture)
+        ]
+        units.append(last._replace(is_final=last.is_whole))
+        take_back, self._is_hit = int(self._is_hit), not last.is_whole
+        self._next = due.picture + last.is_whole
+        due = due._replace(units=units, take_back=take_back, still_open=int(self._is_hit))
+        return super().show(due._replace(is_clean=last.is_whole))
 
 
 @dataclass(frozen=True)
@@ -154,20 +106,35 @@ class Scenario:
             link = replace(link, delay=(self.feedback_delay - 0.75) / float(title.rate) / 2)
         request, mode = viewer.request(title.name), self._mode(reference)
         description = describe(title, request, mode, secure=False, random=Random(number))
-        session = NativeSession(title, request, mode, description, 0.0)
-        receiver = Receiver(description, viewer, 0.0, wary=self.wary and not self.feedback_delay)
+        session = open_native(title, request, mode, description, 0.0)
+        is_lossy = link.loss or link.loss_trace or link.bit_errors or self.drop
+        is_known = is_lossy and (self.feedback_delay or not self.wary)
+        receiver = Receiver(description, viewer, 0.0, wary=not is_known)
         kind = partial(_BoundScreen, title) if viewer.repair == "bound" else Screen
         screen = kind(viewer, description, tally)
-        with screen, Tap(self.drop, save_sent) as tap:
+        loss_free = LossFreeRun(title, is_in_order=not viewer.interleave)
+        clock, screen.is_intact = (
+            TickClock(title.rate, description.first_timestamp),
+            loss_free.shows,
+        )
+
+        def on_picture(timestamp: int, nals: list[bytes]) -> None:
+            loss_free.add(round(clock.tick(timestamp, session.timeline.tick)), nals)
+            loss_free.forget_before(tally.frames)
+
+        with screen, Tap(self.drop, save_sent, on_picture) as tap:
             screen.start(description, reference)
             network = Network(session, receiver, Link(link, number, from_start=number == 0), screen)
             network.spares_first_picture = self.spare_first
-            if self.drop or save_sent:
-                network.lets_through = tap.lets_through
+            network.lets_through = tap.lets_through
             network.run()
             tap.check_all_dropped()
         tally.add_session(receiver, session.stats(network.now))
-        return tally.report()
+        report = tally.report()
+        if network.first_sent_at is not None and network.first_shown_at is not None:
+            report.start_delay = network.first_shown_at - network.first_sent_at
+        report.queue_delay_p95 = float(np.percentile(network.waits or [0], 95))
+        return report
 
 
 def simulate(

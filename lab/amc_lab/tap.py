@@ -1,6 +1,6 @@
 """A tap on the server's output, which records the stream and drops chosen slices."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Self
 
@@ -10,7 +10,14 @@ from amc_wire.rtp import RtpPacket, is_media
 
 
 class Tap:
-    def __init__(self, drop: Collection[tuple[int, int]], record_to: Path | None) -> None:
+    def __init__(
+        self,
+        drop: Collection[tuple[int, int]],
+        record_to: Path | None,
+        on_picture: Callable[[int, list[bytes]], None],
+    ) -> None:
+        """`on_picture` is given the timestamp and the NAL units of each picture sent."""
+        self._on_picture = on_picture
         self._drop, self._not_seen = set(drop), set(drop)
         self._file = record_to.open("wb") if record_to else None
         self._picture, self._slice = 0, -1
@@ -26,8 +33,10 @@ class Tap:
         places = {(self._picture, self._slice - back) for back in range(max(started, 1))}
         self._not_seen -= places
         if packet.marker:
+            nals = h264.depacketise(enumerate(self._payloads))
+            self._on_picture(packet.timestamp, nals)
             if self._file:
-                self._file.write(join_annex_b(h264.depacketise(enumerate(self._payloads))))
+                self._file.write(join_annex_b(nals))
             self._picture, self._slice, self._payloads = self._picture + 1, -1, []
         return self._drop.isdisjoint(places)
 

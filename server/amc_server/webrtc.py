@@ -29,6 +29,7 @@ from amc_wire.rtp import MEDIA, RESEND, SOUND
 
 _CODECS = {"video": ("video/h264", "video/rtx"), "audio": ("audio/opus",)}
 _CONNECT_SECONDS = 15
+_LATENCY = 0.2  # a browser fits its buffer to the stream; this only sets how pictures are paced
 _MAX_QUEUED = 4096  # packets
 
 
@@ -144,7 +145,9 @@ class Browsers:
 
     async def _open(self, peer: _Peer, title: Title, *, loop: bool) -> StockSession:
         ssrcs = [one.ssrc for one in peer.media["video"].ssrc]
-        request = SessionRequest(title="", repair="resend", sound="audio" in peer.media, loop=loop)
+        request = SessionRequest(
+            title="", repair="resend", latency=_LATENCY, sound="audio" in peer.media, loop=loop
+        )
         session = await self._fleet.open_stock(
             title, request, BROWSER_MODE, peer.wiring(), ssrc=ssrcs[0], repair_ssrc=ssrcs[-1]
         )

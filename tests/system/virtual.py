@@ -9,12 +9,13 @@ from amc_client.options import Viewer
 from amc_client.receiver import Receiver
 from amc_client.report import Tally
 from amc_client.screen import Screen
-from amc_lab.simulate import Network, simulate
+from amc_lab.network import Network
+from amc_lab.simulate import simulate
 from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
 from amc_server.policies.modes import find_mode
 from amc_server.stream.description import describe
-from amc_server.stream.native import NativeSession
+from amc_server.stream.protocols import open_native
 
 
 def shortfall(title, video, link=None, viewer=None, **options):
@@ -46,7 +47,7 @@ def network(title, link=None, viewer=None, *, loop=False, secure=True, **numbers
     with RecordingScreen(viewer, description, Tally()) as screen:
         screen.start(description, None)
         ends = (
-            NativeSession(title, request, mode, description, 0.0),
+            open_native(title, request, mode, description, 0.0),
             Receiver(description, viewer, 0.0),
         )
         yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)

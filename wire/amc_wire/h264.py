@@ -49,6 +49,18 @@ def slices_started(payload: bytes) -> int:
     )
 
 
+def starts_picture(payload: bytes) -> bool:
+    """Whether nothing that a decoder needs of its picture comes before this well-formed payload."""
+    kind, body = payload[0] & _TYPE, payload[1:2]
+    if kind == STAP_A:
+        kind, body = payload[3] & _TYPE, payload[4:5]
+    elif kind == FU_A:
+        if not payload[1] & _START:
+            return False
+        kind, body = payload[1] & _TYPE, payload[2:3]
+    return kind not in _SLICES or body >= b"\x80"  # the code of first_mb_in_slice 0
+
+
 def _disaggregate(payload: bytes) -> list[bytes]:
     nals, at = [], 1
     while at + 2 < len(payload):

@@ -6,6 +6,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
+PROTOCOL_VERSION = 2
+
 
 class Message(BaseModel):
     model_config = ConfigDict(
@@ -23,10 +25,12 @@ class SessionRequest(Message):
     repair: str = Field(default="auto", max_length=32)
     conceal: str = Field(default="adaptive", max_length=32, description="For the mirror.")
     latency: float = Field(default=0.1, ge=0, le=20, description="The playout buffer, in seconds.")
-    max_overhead: float | None = Field(default=None, ge=0, description="A share of default bytes.")
-    fec_rate: float = Field(
-        default=0.25, gt=0, le=1, description="Parity packets per media packet."
+    protocol_version: int = Field(default=1, ge=1, description="The newest that the viewer speaks.")
+    ahead: float = Field(
+        default=0, ge=0, le=120, description="Seconds to send ahead, from protocol version 2."
     )
+    max_overhead: float | None = Field(default=None, ge=0, description="A share of default bytes.")
+    fec_rate: float = Field(default=0.25, gt=0, le=1, description="Parity per byte of media.")
     replace: Literal["adaptive", "all"] = "adaptive"
     feedback: Literal["nack", "ack"] = "nack"
     send_side_info: Literal["always", "feedback", "none"] = "always"
@@ -42,17 +46,26 @@ class SessionRequest(Message):
         description="The viewer will send previews. Looping ones of a title are kept in step.",
     )
 
+    @property
+    def starts_clean(self) -> bool:
+        return self.protocol_version > 1 and self.repair == "auto" and self.max_overhead != 0
+
 
 class SoundDescription(Message):
     ssrc: int
     first_sequence: int
     first_timestamp: int = Field(description="Of the same instant as the video's.")
 
+    @property
+    def repair_ssrc(self) -> int:
+        return self.ssrc ^ 1
+
 
 class Description(Message):
     """All that a viewer needs to know before the first packet, which may itself be lost."""
 
     id: str
+    protocol_version: int = Field(default=1, description="The newest that both ends speak.")
     title: str
     width: int
     height: int
@@ -89,10 +102,16 @@ class SessionStats(Message):
     protocol: str = Field(description="native, rtsp or webrtc")
     monitor: bool
     state: str = Field(description="connecting, playing, paused, finished or ended")
-    position: float
+    position: float = Field(description="Of playout, however far ahead the server has sent.")
     duration: float
     frames_sent: int
     frames_late: int = Field(description="Those that began to leave over 10 ms after their time.")
+    frames_skipped: int = Field(description="Those that could not have arrived in time.")
+    ahead: float = Field(description="How much is sent beyond the position.")
+    available_outgoing_bitrate: float | None = Field(description="The link's capacity, measured.")
+    is_link_slow: bool = Field(description="Whether the link cannot carry the title.")
+    start_delay: float | None = Field(description="From the first packet to the first picture.")
+    wire_bytes: int = Field(description="Every datagram sent, with its IP and UDP headers.")
     packets_sent: int
     bytes_sent: int = Field(description="RTP payload.")
     default_bytes: int = Field(description="The payload that the default stream would have taken.")

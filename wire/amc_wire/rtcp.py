@@ -6,10 +6,11 @@ named "AMCS", which other receivers ignore.
 
 import struct
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 from aiortc import rtp
 
+from amc_wire import arrivals
 from amc_wire.rtp import PacketError
 
 SenderInfo = rtp.RtcpSenderInfo
@@ -18,12 +19,37 @@ ReceptionReport = rtp.RtcpReceiverInfo
 _APP, _APP_NAME = 204, b"AMCS"
 _GENERIC_NACK = 1
 _KEY_REQUESTS = (rtp.RTCP_PSFB_PLI, rtp.RTCP_PSFB_FIR)
-_CHALLENGE, _ACCOUNT, _PAUSE, _CHECKSUM = range(4)
+_CHALLENGE, _ACCOUNT, _PAUSE, _CHECKSUM, _SENDER_STATE, _PLAYHEAD = range(6)
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
 CHECK_INTERVAL = 8  # a mirrored viewer reports the checksum of every so many ticks
 
 _PAIR = struct.Struct("!II")
 _TICK = struct.Struct("!I")
+_SENDER_STATE_FIELDS, _PLAYHEAD_FIELDS = struct.Struct("!BB??5I"), struct.Struct("!BB?xIi")
+
+
+class SenderState(NamedTuple):
+    """Where the server stands in the title. It goes with every sender report."""
+
+    number: int  # changes, modulo 256, whenever the viewer's clock is to stop, start or wait
+    jumps: int  # counts seeks, modulo 256
+    is_paused: bool
+    is_link_slow: bool
+    first_tick: int  # since the last seek, and its picture
+    first_picture: int
+    sent_ticks: int  # the pictures of earlier ticks have left, or never will
+    skipped_to: int  # the tick at which sending last went on after a gap
+    waited_ms: int  # how long the viewer is to have waited for others, in all
+
+
+class Playhead(NamedTuple):
+    """When the viewer will show a tick; or, while it waits to start, the soonest that it could."""
+
+    number: int  # of the last `SenderState` that it has followed
+    jumps: int
+    is_playing: bool
+    tick: int
+    offset: int  # from the timestamp of the arrival report beside it, on the same clock
 
 
 @dataclass(slots=True)
@@ -62,9 +88,14 @@ class Control:
     sender_info: SenderInfo | None = None
     reception: ReceptionReport | None = None
     nacks: list[int] = field(default_factory=list)  # 16-bit sequence numbers
+    sound_ssrc: int | None = None
+    sound_nacks: list[int] = field(default_factory=list)
     account: Account | None = None
+    arrival_report: arrivals.ArrivalReport | None = None
+    playhead: Playhead | None = None
+    sender_state: SenderState | None = None
     challenge: bytes | None = None  # sent to an unproven address, and echoed from it
-    paused_at: int | None = None  # the first tick that has no picture
+    paused_at: int | None = None  # in protocol 1: the first tick that has no picture
     checksum: tuple[int, int] | None = None  # a tick, and the CRC-32C of the picture shown
     wants_key: bool = False
     goodbye: bool = False
@@ -80,9 +111,16 @@ class Control:
                 self.ssrc, f"{self.ssrc if self.owner is None else self.owner:08x}"
             ),
         ]
-        if self.nacks:
-            lost = sorted({sequence & 0xFFFF for sequence in self.nacks})
-            parts.append(rtp.RtcpRtpfbPacket(_GENERIC_NACK, self.ssrc, self.media_ssrc, lost))
+        for stream, nacks in (self.media_ssrc, self.nacks), (self.sound_ssrc, self.sound_nacks):
+            if lost := sorted({sequence & 0xFFFF for sequence in nacks}):
+                parts.append(rtp.RtcpRtpfbPacket(_GENERIC_NACK, self.ssrc, stream or 0, lost))
+        if self.arrival_report:
+            body = self.ssrc.to_bytes(4) + self.arrival_report.serialise()
+            parts.append(rtp.pack_rtcp_packet(rtp.RTCP_RTPFB, arrivals.FORMAT, body))
+        if self.playhead:
+            parts.append(self._app(_PLAYHEAD, _PLAYHEAD_FIELDS.pack(*self.playhead)))
+        if self.sender_state:
+            parts.append(self._app(_SENDER_STATE, _SENDER_STATE_FIELDS.pack(*self.sender_state)))
         if self.account:
             parts.append(self._app(_ACCOUNT, self.account.serialise()))
         if self.challenge:
@@ -99,20 +137,29 @@ class Control:
         return rtp.pack_rtcp_packet(_APP, subtype, self.ssrc.to_bytes(4) + _APP_NAME + data)
 
     @classmethod
-    def parse(cls, data: bytes, media_ssrc: int = 0) -> Self:
+    def parse(cls, data: bytes, media_ssrc: int = 0, sound_ssrc: int | None = None) -> Self:
         """With a `media_ssrc`, reports on other streams are passed over."""
-        control = cls(sender_ssrc(data), media_ssrc)
+        control = cls(sender_ssrc(data), media_ssrc, sound_ssrc=sound_ssrc)
         try:
-            for part in rtp.RtcpPacket.parse(data):
-                control.take_standard(part)
             while data:
                 end = 4 + 4 * int.from_bytes(data[2:4])
-                if data[1] == _APP and data[8:12] == _APP_NAME:
-                    control._take_app(data[0] & 0x1F, data[12:end])
+                if end > len(data):
+                    raise ValueError("a part is cut short")
+                control._take_part(data[:end])
                 data = data[end:]
         except (ValueError, struct.error) as error:
             raise PacketError(f"malformed RTCP: {error}") from error
         return control
+
+    def _take_part(self, data: bytes) -> None:
+        kind, subtype = data[1], data[0] & 0x1F
+        if kind == _APP and data[8:12] == _APP_NAME:
+            self._take_app(subtype, data[12:])
+        elif (kind, subtype) == (rtp.RTCP_RTPFB, arrivals.FORMAT):
+            self.arrival_report = arrivals.ArrivalReport.parse(data[8:])
+        elif kind != rtp.RTCP_SDES:
+            for part in rtp.RtcpPacket.parse(data):
+                self.take_standard(part)
 
     def take_standard(self, part: rtp.AnyRtcpPacket) -> None:
         if isinstance(part, rtp.RtcpSrPacket):
@@ -121,8 +168,10 @@ class Control:
             own = (report for report in part.reports if report.ssrc == self.media_ssrc)
             self.reception = next(own, None if self.media_ssrc else part.reports[0])
         elif isinstance(part, rtp.RtcpRtpfbPacket) and part.fmt == _GENERIC_NACK:
-            self.media_ssrc = self.media_ssrc or part.media_ssrc
-            self.nacks += part.lost if part.media_ssrc == self.media_ssrc else []
+            if part.media_ssrc == self.sound_ssrc:
+                self.sound_nacks += part.lost
+            elif part.media_ssrc == (self.media_ssrc or part.media_ssrc):
+                self.media_ssrc, self.nacks = part.media_ssrc, self.nacks + part.lost
         elif isinstance(part, rtp.RtcpPsfbPacket):
             self.wants_key |= part.fmt in _KEY_REQUESTS
         elif isinstance(part, rtp.RtcpByePacket):
@@ -135,8 +184,10 @@ class Control:
             self.challenge = data
         elif subtype == _CHECKSUM:
             self.checksum = _PAIR.unpack(data)
-        elif subtype == _PAUSE:
-            (self.paused_at,) = _TICK.unpack(data)
+        elif subtype == _SENDER_STATE:
+            self.sender_state = SenderState(*_SENDER_STATE_FIELDS.unpack(data))
+        elif subtype == _PLAYHEAD:
+            self.playhead = Playhead(*_PLAYHEAD_FIELDS.unpack(data))
 
 
 def sender_ssrc(data: bytes) -> int:

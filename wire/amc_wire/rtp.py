@@ -1,14 +1,17 @@
 """RTP packets (RFC 3550 section 5.1), with the one header extension that amcstream uses."""
 
+import math
 import struct
 from fractions import Fraction
 from typing import NamedTuple, Self
 
 CLOCK_RATE = 90_000
-MEDIA, RESEND, PARITY = 96, 97, 98  # payload types; the last two share a stream of their own
-SOUND = 111  # Opus (RFC 7587), in a third stream
+# Payload types. Video's resends and parity share a stream of their own; sound's have a fourth.
+MEDIA, RESEND, BLOCK_PARITY, PARITY = 96, 97, 98, 99
+SOUND, SOUND_RESEND = 111, 112  # Opus (RFC 7587)
+IP_AND_UDP_BYTES = 28
 MAX_PAYLOAD = 1200  # with its headers and SRTP's tag, about the 1,280 bytes of any IPv6 path
-REPLAY_SECONDS = 1.5  # how long after its playout a packet is still of use in mode `replay`
+_REPLAY_SECONDS, _MAX_REPLAY = 1.5, 90
 
 _HEADER = struct.Struct("!BBHII")
 _VERSION, _PADDING, _EXTENSION, _MARKER = 0x80, 0x20, 0x10, 0x80
@@ -49,11 +52,13 @@ class RtpPacket(NamedTuple):
     def as_resend(self) -> "RtpPacket":
         """RFC 4588 section 4. The caller gives it the repair stream's SSRC and sequence number."""
         original = (self.sequence & 0xFFFF).to_bytes(2)
-        return self._replace(payload=original + self.payload, payload_type=RESEND)
+        kind = SOUND_RESEND if self.payload_type == SOUND else RESEND
+        return self._replace(payload=original + self.payload, payload_type=kind)
 
     def as_original(self) -> "RtpPacket":
         sequence = int.from_bytes(self.payload[:2])
-        return self._replace(sequence=sequence, payload=self.payload[2:], payload_type=MEDIA)
+        kind = SOUND if self.payload_type == SOUND_RESEND else MEDIA
+        return self._replace(sequence=sequence, payload=self.payload[2:], payload_type=kind)
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -84,7 +89,7 @@ def is_media(data: bytes) -> bool:
 
 
 def is_sound(data: bytes) -> bool:
-    return len(data) > _HEADER.size and data[1] & 0x7F == SOUND
+    return len(data) > _HEADER.size and data[1] & 0x7F in (SOUND, SOUND_RESEND)
 
 
 def unwrap(value: int, near: int, bits: int) -> int:
@@ -93,8 +98,13 @@ def unwrap(value: int, near: int, bits: int) -> int:
     return near + (value - near + half) % (2 * half) - half
 
 
+def replay_depth(rate: Fraction) -> int:
+    """For how many pictures after its own a late packet is of use to a viewer."""
+    return min(math.ceil(_REPLAY_SECONDS * rate), _MAX_REPLAY)
+
+
 class TickClock:
-    """A session's time counts in ticks, one for each frame interval, paused or not."""
+    """A session's time counts in ticks, one for each frame interval."""
 
     def __init__(self, rate: Fraction, first_timestamp: int) -> None:
         self.interval = float(1 / rate)

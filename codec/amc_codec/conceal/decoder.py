@@ -1,6 +1,9 @@
 """A decoder that gives one picture for whatever arrived of each: all, some or nothing.
 
 It serves the streams that titles hold: every picture a reference, shown in decoding order.
+
+libavcodec cannot take a picture back. So from a picture that may be decoded again until the next
+IDR picture, the native decoder stands in for it. Both give the same samples.
 """
 
 import contextlib
@@ -47,7 +50,7 @@ class ConcealingDecoder:
         depth: int = 0,
         native: Decoder | None = None,
     ) -> None:
-        """The native decoder can take back up to `depth` pictures. `native` is one to use."""
+        """Up to `depth` pictures can be taken back. `native` is a decoder to use."""
         for kind, name, known in ("concealment", method, METHODS), ("decoder", decoder, DECODERS):
             if name not in known:
                 raise ValueError(f"unknown {kind} {name!r}: choose from {', '.join(known)}")
@@ -55,36 +58,56 @@ class ConcealingDecoder:
         self._parameter_sets = ParameterSets(sps, pps)
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
         self._method, self._reads_hidden = METHODS[method], method == "nnec"
-        self._shadow = ShadowDecoder(self._sps, SCRATCH_SLOT + 1) if decoder == "av" else None
+        self._shadow = (
+            ShadowDecoder(self._sps, SCRATCH_SLOT + 1, depth) if decoder == "av" else None
+        )
         self._native = (
             native or self._shadow or Decoder(self._sps, first_slot=SCRATCH_SLOT + 1, linger=depth)
         )
         self._past: deque[tuple[Bookmark, SliceHeader | None, list[bytes]]] = deque(maxlen=depth)
         self._libav = LibavDecoder() if decoder == "av" else None
+        self._is_libav_in_step = True
         self._last: SliceHeader | None = None
         self._last_inter: list[bytes] = []
         self._earlier = new_grid(self._sps.columns, self._sps.rows)
 
-    def decode(self, nals: list[bytes], *, idr: bool, whole: bool, side_info: bytes = b"") -> Shown:
-        """`whole` says that all came, in order, which spares libavcodec's path a second parse."""
-        if self._past.maxlen:
+    def decode(
+        self,
+        nals: list[bytes],
+        *,
+        idr: bool,
+        whole: bool,
+        side_info: bytes = b"",
+        is_final: bool = False,
+    ) -> Shown:
+        """`whole` says that all came, in order, which spares libavcodec's path a second parse.
+
+        `is_final` promises that neither this picture nor an earlier one will be taken back.
+        """
+        if is_final or not self._past.maxlen:
+            self._past.clear()
+            self._native.drop_bookmarks()
+            self._is_libav_in_step |= idr
+        else:
             self._past.append((self._native.bookmark(), self._last, self._last_inter))
+            self._is_libav_in_step = False
+        libav = self._libav if self._is_libav_in_step else None
         expected = self.next_header(idr)
         nals = [nal for nal in nals if is_slice(nal)]
         prefix = self._parameter_nals if idr else []
-        trusted = whole and self._libav is not None and not self._pps.has_redundancy
+        trusted = whole and libav is not None and not self._pps.has_redundancy
         slices = self._usable(nals[:1] if trusted else nals, expected)
         header = replace(slices[0][1].header, redundant_count=0) if slices else expected
         self._native.begin(header)
 
         picture, concealed, fillers = None, 0, list[bytes]()
-        if trusted and slices and self._libav:
-            picture = self._libav.decode(prefix + nals)
+        if trusted and slices and libav:
+            picture = libav.decode(prefix + nals)
         if picture is None:
             usable = self._usable(nals, expected) if trusted else slices
             nals, fillers, concealed = self._complete(usable, side_info)
-            if self._libav:
-                picture = self._libav.decode(prefix + nals)
+            if libav:
+                picture = libav.decode(prefix + nals)
         self._last = header
         if not header.intra or header.is_sp_or_si:
             self._last_inter = nals
@@ -93,6 +116,14 @@ class ConcealingDecoder:
         for nal in fillers:
             self._native.add(parse_slice(nal, self._parameter_sets))
         return Shown(self._native.finish(), prefix + nals, concealed)
+
+    def repeat(self, *, idr: bool) -> Shown:
+        """The last picture again, for good, in place of one that was never sent."""
+        method, self._method = self._method, METHODS["copy"]
+        try:
+            return self.decode([], idr=idr, whole=False, is_final=True)
+        finally:
+            self._method = method
 
     @property
     def can_take_back(self) -> int:

@@ -16,8 +16,8 @@ from amc_codec.video.picture import Picture
 class ShadowDecoder(Decoder):
     """`add` only parses, and `adopt` only remembers. Samples are made or copied on demand."""
 
-    def __init__(self, sps: Sps, first_slot: int) -> None:
-        super().__init__(sps, first_slot=first_slot)
+    def __init__(self, sps: Sps, first_slot: int, linger: int) -> None:
+        super().__init__(sps, first_slot=first_slot, linger=linger)
         self._borrowed: dict[int, Picture] = {}
         self._parsed: list[tuple[SliceHeader, Int32s, Int32s]] = []
         self._nothing = np.zeros(sps.macroblocks, np.uint8)

@@ -63,6 +63,10 @@ class Decoder:
         self.references, self.slot = bookmark.references.copy(), bookmark.slot
         self._in_use = bookmark.in_use.copy()
 
+    def drop_bookmarks(self) -> None:
+        """No picture so far will be taken back, so none need linger."""
+        self._in_use.clear()
+
     def fits(self, sps: Sps) -> bool:
         return self.owners.shape == (sps.rows, sps.columns)
 

@@ -9,12 +9,12 @@ from amc_client.receiver import Receiver
 from amc_client.report import Tally
 from amc_client.screen import Screen
 from amc_lab.bench.crowd import ROUND_TRIP
-from amc_lab.simulate import Network
+from amc_lab.network import Network
 from amc_netem.link import Link
 from amc_netem.settings import LinkSettings
 from amc_server.policies.modes import find_mode
 from amc_server.stream.description import describe
-from amc_server.stream.native import NativeSession
+from amc_server.stream.protocols import open_native
 from amc_server.title.reader import Title
 from amc_wire.messages import Description
 
@@ -42,7 +42,7 @@ class _Recorder(Receiver):
 def record_session(title: Title, viewer: Viewer, loss: float) -> Trace:
     request, mode = viewer.request(title.name), find_mode(viewer.repair)
     description = describe(title, request, mode, secure=True)
-    session = NativeSession(title, request, mode, description, 0.0)
+    session = open_native(title, request, mode, description, 0.0)
     recorder, link = _Recorder(description, viewer, 0.0), LinkSettings(loss, delay=ROUND_TRIP / 2)
     recorder.arrivals = []
     with Screen(viewer, description, Tally()) as screen:

@@ -9,6 +9,7 @@ from amc_codec.syntax.rewrite import with_frame_num
 from amc_codec.syntax.slice_header import parse_slice
 from amc_server.policies.base import Job, PacketPolicy, PicturePolicy, Stream, Version
 from amc_server.stream.ledger import SentPicture
+from amc_wire.rtcp import Control
 from amc_wire.rtp import RtpPacket
 
 _KEPT_SECONDS, _KEPT_PACKETS = 2.0, 20_000
@@ -24,30 +25,37 @@ class AskedResends(PacketPolicy):
         super().__init__(stream)
         self._order: deque[tuple[float, int]] = deque()
         self._kept: dict[int, tuple[RtpPacket, float]] = {}  # each with when it last left
-        self._waiting: list[RtpPacket] = []
+        self._waiting: deque[RtpPacket] = deque()
         self._earned = 0
 
-    def on_sent(self, sent: SentPicture, packets: list[RtpPacket]) -> list[RtpPacket]:
+    @property
+    def has_resends(self) -> bool:
+        return bool(self._waiting)
+
+    def protect(self, sent: SentPicture, packets: list[RtpPacket], now: float) -> list[RtpPacket]:
         for packet in packets:
             self._kept[packet.sequence & 0xFFFF] = packet, -math.inf
-            self._order.append((sent.sent_at, packet.sequence & 0xFFFF))
-        while self._order[0][0] < sent.sent_at - _KEPT_SECONDS or len(self._order) > _KEPT_PACKETS:
+            self._order.append((now, packet.sequence & 0xFFFF))
+        while self._order[0][0] < now - _KEPT_SECONDS or len(self._order) > _KEPT_PACKETS:
             self._kept.pop(self._order.popleft()[1], None)
         self._earned = min(self._earned + len(packets), len(self._order))
-        return []
+        return packets
 
-    def on_nacks(self, sequences: list[int], now: float) -> None:
-        gap = max(self.stream.meter.least_round_trip / 2, _LEAST_GAP)
-        for sequence in sequences:
+    def on_feedback(self, feedback: Control, now: float) -> None:
+        pacer = self.stream.pacer
+        gap = max(pacer.least_round_trip / 2, _LEAST_GAP)
+        for sequence in [] if pacer.is_congested(now) else feedback.nacks:
             packet, left_at = self._kept.get(sequence, (None, now))
             if packet and self._earned and now >= left_at + gap:
-                self._kept[sequence], self.deadline = (packet, now), now
+                self._kept[sequence] = packet, now
                 self._waiting.append(packet.as_resend())
                 self._earned -= 1
 
-    def poll(self, now: float) -> list[RtpPacket]:
-        resends, self._waiting, self.deadline = self._waiting, [], math.inf
-        return resends
+    def take_resend(self, now: float) -> RtpPacket | None:
+        if not self._waiting:
+            return None
+        self.stream.meter.count_packets([self._waiting[0]], now)
+        return self._waiting.popleft()
 
     def may_arrive(self, sequence: int) -> bool:
         return True
@@ -67,18 +75,18 @@ class AskedKeyPictures(PicturePolicy):
 
     def on_key_request(self, now: float) -> None:
         """One that comes on the heels of a key picture has crossed it."""
-        self._is_wanted |= now > self._key_sent_at + (self.stream.meter.round_trip or 0) + _KEY_GAP
+        self._is_wanted |= now > self._key_sent_at + (self.stream.pacer.round_trip or 0) + _KEY_GAP
 
     def on_sent(self, sent: SentPicture, version: Version) -> None:
         if sent.is_key:
             self._fresh_from = None
             self._recoded.clear()
         if sent.is_key or version.is_idr:
-            self._is_wanted, self._key_sent_at = False, sent.sent_at
+            self._is_wanted, self._key_sent_at = False, sent.started_at
 
     def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
         title, meter = self.stream.title, self.stream.meter
-        if not self._is_wanted:
+        if not self._is_wanted or meter.is_congested:
             return self._going_on(picture, default)
         count = min(title.pps.reference_count, title.left_in_group(picture) + 1)
 

@@ -14,7 +14,10 @@ from amc_codec.repair.tracker import Tracker
 from amc_server.stream.ledger import Ledger, SentPicture
 from amc_server.stream.meter import Meter
 from amc_server.title.reader import Title
+from amc_server.transport.pacer import Pacer
+from amc_server.transport.timeline import Timeline
 from amc_wire.messages import SessionRequest
+from amc_wire.rtcp import Control
 from amc_wire.rtp import RtpPacket, TickClock
 
 
@@ -37,6 +40,8 @@ class Stream(NamedTuple):
     title: Title
     request: SessionRequest
     clock: TickClock
+    timeline: Timeline
+    pacer: Pacer
     ledger: Ledger
     tracker: Tracker
     meter: Meter
@@ -68,12 +73,20 @@ class PicturePolicy:
     """Decides what to send for each P picture."""
 
     codes_key_pictures = False  # whether it decides on the IDR pictures too
+    can_heal = False  # whether it has a way out of pictures that the viewer never had
 
     def __init__(self, stream: Stream) -> None:
         self.stream = stream
 
     def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
         return Version(default)
+
+    def can_resume_at(self, picture: int) -> bool:
+        """Whether sending may go on here, in mid-group, after a gap."""
+        return not self.codes_key_pictures
+
+    def on_resume(self) -> None:
+        """The next picture follows a gap in mid-group."""
 
     def on_sent(self, sent: SentPicture, version: Version) -> None:
         """Any picture, IDR pictures too."""
@@ -92,28 +105,41 @@ class PicturePolicy:
 
 
 class PacketPolicy:
-    """Adds packets to the stream."""
+    """Adds packets to the stream, and counts them on the meter. The scheduler numbers them."""
 
-    deadline = math.inf
+    resends_sound = False
 
     def __init__(self, stream: Stream) -> None:
         self.stream = stream
 
-    def on_sent(self, sent: SentPicture, packets: list[RtpPacket]) -> list[RtpPacket]:
-        """Packets to send right after a picture's own."""
-        return []
+    @property
+    def has_resends(self) -> bool:
+        return False
 
-    def on_news(self, sent: SentPicture, now: float) -> None:
-        """The ledger's view of this picture's packets has changed."""
+    def protect(self, sent: SentPicture, packets: list[RtpPacket], now: float) -> list[RtpPacket]:
+        """A picture's packets, with any parity among them."""
+        return packets
 
-    def on_nacks(self, sequences: list[int], now: float) -> None:
-        """As they came: 16 bits each, repeats included."""
+    def take_resend(self, now: float) -> RtpPacket | None:
+        return None
 
-    def on_shown(self, sent: SentPicture) -> None:
-        """The viewer has shown this picture, and all before it."""
+    def on_resent(self, resend: RtpPacket, leaves_at: float) -> None:
+        """`leaves_at` is when it should have passed the bottleneck."""
 
-    def poll(self, now: float) -> list[RtpPacket]:
-        return []
+    def on_parity_sent(self, packet: RtpPacket, leaves_at: float) -> None:
+        """Likewise."""
+
+    def on_changed(self, sent: SentPicture) -> None:
+        """Other packets of this picture are now believed to be missing."""
+
+    def on_feedback(self, feedback: Control, now: float) -> None:
+        """After the changes that it brought."""
+
+    def on_jump(self, now: float) -> None:
+        """Nothing sent so far is of use any more."""
+
+    def expire(self, now: float) -> None:
+        """Give up on packets that can no longer be of use."""
 
     def may_arrive(self, sequence: int) -> bool:
         """Whether a missing packet can still be expected in time."""

@@ -72,6 +72,10 @@ class MirroredAlternatives(StoredAlternatives):
         if self.mirror or checksum != self.stream.title.checksum(sent.picture):
             self._checks[sent.number] = checksum
 
+    def on_resume(self) -> None:
+        self._trusted_from = sys.maxsize
+        self.close()
+
     def close(self) -> None:
         self.mirror = self._job = None
         self._checks.clear()
@@ -82,8 +86,8 @@ class MirroredAlternatives(StoredAlternatives):
         return self._trusted_from <= self._last_key
 
     def _start_mirror(self) -> None:
-        title, request, meter = self.stream.title, self.stream.request, self.stream.meter
-        seconds = 1.5 * (meter.round_trip or 0) + min(request.latency, 0.2) + 0.1
+        title, request, pacer = self.stream.title, self.stream.request, self.stream.pacer
+        seconds = 1.5 * (pacer.round_trip or 0) + min(request.latency, 0.2) + 0.1
         depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
         past = {sent.number: self._arrival(sent) for sent in self.stream.ledger.pictures}
         mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals, past)
@@ -142,9 +146,9 @@ class MirroredAlternatives(StoredAlternatives):
         fixed_qp = title.metadata.settings.get("alt_qp")
         rule = quantisers(title.left_in_group(picture), int(fixed_qp) if fixed_qp else None)
         always = self.stream.request.replace == "all"
-        meter = self.stream.meter
+        meter, pacer = self.stream.meter, self.stream.pacer
         # The paper's own AMC-2 and live encoder take no account of losses still to be reported.
-        in_doubt = int((meter.round_trip or 0) * title.rate) if self._use_stored else 0
+        in_doubt = int((pacer.round_trip or 0) * title.rate) if self._use_stored else 0
         at_risk = risk(meter.fraction_lost, in_doubt, title.left_in_group(picture))
         rules = Rules(rule, self._use_stored, always, self._source is not None, in_doubt, at_risk)
 
@@ -164,6 +168,5 @@ class MirroredAlternatives(StoredAlternatives):
         """Nobody knows what the viewer has. Send intra, and do without the mirror in this group."""
         self.stream.meter.disagreements += 1
         self.stream.tracker.write_off(picture)
-        self._trusted_from = sys.maxsize
-        self.close()
+        self.on_resume()
         return self.stored_version(picture, default)

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 from amc_server.policies.asked import AskedKeyPictures, AskedResends
 from amc_server.policies.base import PacketPolicy, PicturePolicy, Stream
+from amc_server.policies.block_parity import BlockParity
+from amc_server.policies.hybrid import ResendsAndParity
 from amc_server.policies.keyframe import KeyPictures
 from amc_server.policies.live import LiveEncoding
 from amc_server.policies.mirrored import MirroredAlternatives
-from amc_server.policies.parity import ParitySender
+from amc_server.policies.parity import FixedParity
 from amc_server.policies.resend import Resender
 from amc_server.policies.stored import StoredAlternatives
 from amc_server.policies.switching import Switching
+from amc_wire.messages import SessionRequest
 
 
 class Mode(NamedTuple):
@@ -22,20 +25,23 @@ class Mode(NamedTuple):
     is_stock: bool = False  # for a receiver of which nothing may be assumed
 
 
-_both_kinds = partial(MirroredAlternatives, use_stored=True)
-
 MODES = {
-    "auto": Mode(_both_kinds, Resender, is_mirrored=True),
+    "auto": Mode(StoredAlternatives, ResendsAndParity),
     "none": Mode(),
     "amc1": Mode(StoredAlternatives),
     "amc2": Mode(MirroredAlternatives, is_mirrored=True),
-    "amc": Mode(_both_kinds, is_mirrored=True),
+    "amc": Mode(partial(MirroredAlternatives, use_stored=True), is_mirrored=True),
     "resend": Mode(packets=Resender),
     "replay": Mode(packets=partial(Resender, even_if_late=True)),
     "keyframe": Mode(KeyPictures),
-    "fec": Mode(packets=ParitySender),
+    "fec": Mode(packets=FixedParity),
     "switch": Mode(Switching),
     **{f"feedback{mode}": Mode(partial(LiveEncoding, mode=mode)) for mode in (1, 2, 3)},
+}
+# A viewer of protocol 1 takes late packets only in mode replay, and has parity of its own.
+_PROTOCOL_1_MODES = MODES | {
+    "auto": Mode(StoredAlternatives, Resender),
+    "fec": Mode(packets=BlockParity),
 }
 RTSP_MODES = {
     "amc1": Mode(StoredAlternatives, is_stock=True),
@@ -49,3 +55,7 @@ def find_mode(name: str, modes: dict[str, Mode] = MODES) -> Mode:
     if name not in modes:
         raise ValueError(f"unknown repair mode {name!r}: choose from {', '.join(modes)}")
     return modes[name]
+
+
+def mode_of(request: SessionRequest) -> Mode:
+    return find_mode(request.repair, MODES if request.protocol_version > 1 else _PROTOCOL_1_MODES)

@@ -1,44 +1,94 @@
-"""Forward error correction. A block spans as many pictures as the viewer's latency can wait for."""
+"""Forward error correction: parity over a window of the latest packets."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
 
 from amc_server.policies.base import PacketPolicy, Stream
 from amc_server.stream.ledger import SentPicture
-from amc_wire.parity import MAX_BLOCK, protect
+from amc_wire import parity
 from amc_wire.rtp import RtpPacket
 
-_MARGIN = 0.02  # seconds of the latency that are left for the parity to arrive
+_CHUNK = parity.MAX_WINDOW // 2  # packets of a large picture after which parity follows
+_WIDTH = 1.3  # of parity, in mean packets: enough to restore most packets with one
+_MARGIN = 0.01  # seconds of the latency that are left for the parity to arrive
 
 
-class ParitySender(PacketPolicy):
+class Source(NamedTuple):
+    sent: SentPicture
+    packet: RtpPacket
+
+
+class ParityEncoder:
+    """Makes parity as a share of the bytes that it protects."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, metadata = stream, stream.title.metadata
+        packets = metadata.slices / ((stream.request.interleave and 2) or 1)
+        self.mean_packet = min(metadata.default_bytes / max(packets, 1), parity.SYMBOL * 14)
+        self._columns = min(parity.symbol_count(_WIDTH * self.mean_packet), parity.MAX_COLUMNS)
+        self.window: deque[Source] = deque(maxlen=parity.MAX_WINDOW)
+        self._owed = self.width / 2  # bytes
+        self._count = 0
+
+    @property
+    def width(self) -> int:
+        return self._columns * parity.SYMBOL
+
+    def protect(
+        self,
+        sent: SentPicture,
+        packets: list[RtpPacket],
+        rate: float,
+        is_settled: Callable[[Source], bool],
+        now: float,
+    ) -> list[RtpPacket]:
+        """The picture's packets with parity among them, which leaves out what is settled."""
+        window, outgoing = self.window, []
+        if window and not self._follows(window[-1], sent, packets[0]):
+            window.clear()
+        while window and is_settled(window[0]):
+            window.popleft()
+        for start in range(0, len(packets), _CHUNK):
+            chunk = packets[start : start + _CHUNK]
+            window += (Source(sent, packet) for packet in chunk)
+            self._owed += rate * sum(len(packet.payload) for packet in chunk)
+            outgoing += chunk + self._pay(now)
+        if rate and not self._stream.timeline.has_picture(sent.tick + 1):
+            self._owed += self.width / 2  # nothing will follow, so round to the nearest packet
+            outgoing += self._pay(now)
+        return outgoing
+
+    @staticmethod
+    def _follows(last: Source, sent: SentPicture, packet: RtpPacket) -> bool:
+        """A restored packet's place in the title must follow from that of the window's first."""
+        jumps = [one.position and one.position.jumps for one in (last.packet, packet)]
+        return sent.tick == last.sent.tick + 1 and jumps[0] == jumps[1]
+
+    def _pay(self, now: float) -> list[RtpPacket]:
+        size, meter = parity.parity_size(len(self.window), self._columns), self._stream.meter
+        count, self._owed = divmod(self._owed, size)
+        count = int(min(count, meter.credit / size))
+        if not count:
+            return []
+        sources = [parity.source_symbols(one.packet, one.sent.tick) for one in self.window]
+        keys, self._count = range(self._count, self._count + count), self._count + count
+        made = [parity.protect(self.window[0].packet, sources, self._columns, key) for key in keys]
+        meter.count_packets(made, now)
+        return made
+
+
+class FixedParity(PacketPolicy):
+    """The window holds the pictures that parity sent now could still restore in time."""
+
     def __init__(self, stream: Stream) -> None:
         super().__init__(stream)
-        waiting = max(stream.request.latency - _MARGIN, 0)
-        self._span = min(int(waiting / stream.clock.interval) + 1, MAX_BLOCK)  # pictures
-        self._pictures: list[tuple[SentPicture, list[RtpPacket]]] = []
-        self._owed = 0.5  # parity packets, with the fraction that earlier blocks left over
+        self._encoder = ParityEncoder(stream)
 
-    def on_sent(self, sent: SentPicture, packets: list[RtpPacket]) -> list[RtpPacket]:
-        parity = []
-        if self._pictures:
-            last = self._pictures[-1][0]
-            if (sent.tick, sent.picture) != (last.tick + 1, last.picture + 1):
-                parity = self._close()
-        self._pictures.append((sent, packets))
-        # A key picture ends its block: its large packets would make all the parity large.
-        is_last = self.stream.title.left_in_group(sent.picture) == 0
-        if len(self._pictures) == self._span or sent.is_key or is_last:
-            parity += self._close()
-        return parity
+    def protect(self, sent: SentPicture, packets: list[RtpPacket], now: float) -> list[RtpPacket]:
+        stream = self.stream
 
-    def _close(self) -> list[RtpPacket]:
-        numbered = [(sent.tick, packet) for sent, packets in self._pictures for packet in packets]
-        # A whole group hangs on a key picture, so it gets twice the parity.
-        rate = min(self.stream.request.fec_rate * (1 + self._pictures[-1][0].is_key), 1)
-        self._pictures, parity, credit = [], [], self.stream.meter.credit
-        for start in range(0, len(numbered), MAX_BLOCK):
-            ticks, block = zip(*numbered[start : start + MAX_BLOCK], strict=True)
-            count, self._owed = divmod(self._owed + rate * len(block), 1)
-            for packet in protect([*block], ticks[0], self.stream.clock, int(count)):
-                credit -= len(packet.payload)
-                if credit >= 0:
-                    parity.append(packet)
-        return parity
+        def is_settled(source: Source) -> bool:
+            return stream.timeline.time_left(source.sent.tick, now) < _MARGIN
+
+        return self._encoder.protect(sent, packets, stream.request.fec_rate, is_settled, now)

@@ -5,6 +5,7 @@ import math
 from amc_codec.repair.choose import Choices, within_budget
 from amc_codec.repair.lifetime import bit_price
 from amc_codec.repair.splice import CodedSlice, Repair, shared_splicer
+from amc_codec.syntax.macroblock import I_16X16
 from amc_server.policies.base import Job, PicturePolicy, Version
 from amc_wire.h264 import payload_size
 from amc_wire.rtp import MAX_PAYLOAD
@@ -16,6 +17,17 @@ def extra_bytes(slices: list[CodedSlice], default: list[CodedSlice]) -> int:
 
 
 class StoredAlternatives(PicturePolicy):
+    can_heal = True
+
+    def can_resume_at(self, picture: int) -> bool:
+        """Where every macroblock has an intra version."""
+        title = self.stream.title
+        if title.is_key(picture):
+            return True
+        entries, versions, _ = title.alternatives(picture)
+        intra = sum(int((one["motion"]["kind"] == I_16X16).sum()) for one in (entries, versions))
+        return intra >= title.sps.macroblocks
+
     def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
         return self.stored_version(picture, default)
 

@@ -144,25 +144,26 @@ class Conversation:
         return _answer({"Transport": f"{header};ssrc={ssrc:08X}"})
 
     async def _play(self, request: Request) -> Message:
-        session, start = self._own(request), request.start
+        session, start, now = self._own(request), request.start, self._media.now()
         # Some players resume by naming the place where they paused, which is no seek.
-        is_resuming = session.state == "paused" and abs((start or 0) - session.position) < 0.002
+        is_in_place = abs((start or 0) - session.position(now)) < 0.002
+        is_resuming = session.state(now) == "paused" and is_in_place
         if start is not None and not is_resuming:
             try:
-                session.seek(start)
+                session.seek(start, now)
             except ValueError as error:
                 raise RtspError(457, str(error)) from error
-        session.play(self._media.now())
+        session.play(now)
         infos = []
         for name, url in self._urls.items():
             mark = session.video_mark if name == VIDEO_TRACK else session.sound_mark
             infos.append(f"url={url};seq={mark.sequence % 2**16};rtptime={mark.timestamp % 2**32}")
         end = "" if session.request.loop else f"{session.title.duration:.3f}"
-        span = f"npt={session.position:.3f}-{end}"
+        span = f"npt={session.position(now):.3f}-{end}"
         return _answer({"Range": span, "RTP-Info": ",".join(infos)})
 
     async def _pause(self, request: Request) -> Message:
-        self._own(request).pause()
+        self._own(request).pause(self._media.now())
         return _answer()
 
     async def _teardown(self, request: Request) -> Message:

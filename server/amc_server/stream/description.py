@@ -6,7 +6,7 @@ from typing import NamedTuple
 from amc_server.policies.modes import Mode
 from amc_server.title.reader import Title
 from amc_wire import srtp
-from amc_wire.messages import Description, SessionRequest, SoundDescription
+from amc_wire.messages import PROTOCOL_VERSION, Description, SessionRequest, SoundDescription
 
 
 class Share(NamedTuple):
@@ -36,6 +36,7 @@ def describe(
         )
     return Description(
         id=f"{random.randrange(worker, 2**64, workers):016x}",
+        protocol_version=min(request.protocol_version, PROTOCOL_VERSION),
         title=title.name,
         width=width,
         height=height,

@@ -8,9 +8,10 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 
 from amc_server.policies.base import Job, MemoryShare
-from amc_server.policies.modes import find_mode
+from amc_server.policies.modes import mode_of
 from amc_server.stream.description import Share, describe
 from amc_server.stream.native import NativeSession
+from amc_server.stream.protocols import open_native
 from amc_server.stream.session import Outgoing, Session
 from amc_server.title.format import TitleError
 from amc_server.title.reader import Title
@@ -53,16 +54,17 @@ class Hub:
         self._alarms: list[tuple[float, int, str]] = []
         self._wake_at: dict[str, float] = {}
         self._order = itertools.count()
+        self._joining: list[NativeSession] = []  # which have started a title together
 
     @property
     def deadline(self) -> float:
         return self._alarms[0][0] if self._alarms else math.inf
 
     def open(self, title: Title, request: SessionRequest, now: float) -> NativeSession:
-        mode, description = find_mode(request.repair), None
+        mode, description = mode_of(request), None
         while description is None or description.viewer_ssrc in self._by_ssrc:
             description = describe(title, request, mode, secure=self._secure, share=self.share)
-        session = NativeSession(title, request, mode, description, now, self.epoch, self._memory)
+        session = open_native(title, request, mode, description, now, self.epoch, self._memory)
         self._by_ssrc[description.viewer_ssrc] = session
         self.add(session)
         return session
@@ -84,7 +86,9 @@ class Hub:
             log.info(
                 "session=%s started: viewer at %s port %s", session.description.id, *address[:2]
             )
-            self._keep_in_step(session)
+            self._keep_in_step(session, now)
+        if session in self._joining:
+            self._align()
         self.schedule(session)
 
     def poll(self, now: float) -> list[Outgoing]:
@@ -125,6 +129,7 @@ class Hub:
         del self.sessions[stats.id]
         if isinstance(session, NativeSession):
             del self._by_ssrc[session.description.viewer_ssrc]
+            self._joining = [other for other in self._joining if other is not session]
         self._wake_at.pop(stats.id, None)
         self._ended_totals.update({(name, stats.repair): getattr(stats, name) for name in TOTALS})
         if len(self.ended) > _REMEMBERED:
@@ -153,14 +158,28 @@ class Hub:
             self._wake_at[session_id] = deadline
             heapq.heappush(self._alarms, (deadline, next(self._order), session_id))
 
-    def _keep_in_step(self, newcomer: Session) -> None:
+    def _keep_in_step(self, newcomer: NativeSession, now: float) -> None:
+        """Looping viewers that the dashboard shows side by side start their title together."""
         if not (newcomer.request.monitor and newcomer.request.loop):
             return
-        group = [
+        others = [
             session
-            for session in self.sessions.values()
-            if session.request.monitor and session.request.loop
+            for session in self._by_ssrc.values()
+            if session.request.monitor and session.request.loop and session is not newcomer
             if session.title is newcomer.title and session.has_started
         ]
-        if len(group) > 1:
-            newcomer.join([session for session in group if session is not newcomer])
+        for session in others:
+            session.seek(0, now)
+            self.schedule(session)
+        if others:
+            newcomer.start_at(others[0].started_at)
+            self._joining = [*others, newcomer]
+
+    def _align(self) -> None:
+        """Once all of them play, they wait for the one that took longest to start."""
+        if all(session.timeline.is_playing for session in self._joining):
+            group, self._joining = self._joining, []
+            latest = max(session.started_at for session in group)
+            for session in group:
+                session.wait(latest - session.started_at)
+                self.schedule(session)

@@ -6,13 +6,15 @@ of pictures are kept, from an IDR picture on.
 """
 
 import bisect
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amc_wire.rtcp import Account
 from amc_wire.rtp import unwrap
 
-_KEPT_GROUPS, _KEPT_SECONDS = 2, 3.0  # at least both
+_KEPT_GROUPS, _KEPT_SECONDS = 2, 3.0  # at least both, and all that the viewer may yet report on
 
 
 class SentSlice(NamedTuple):
@@ -26,22 +28,22 @@ class SentPicture:
     picture: int  # within the title
     is_key: bool
     tick: int
-    due_at: float
-    sent_at: float  # when its last packet left
+    started_at: float  # when its first packet left
     packets: range
     slices: list[SentSlice]
+    sent_at: float = math.inf  # when its last packet should have passed the bottleneck
     lost: list[int] = field(default_factory=list)  # indexes of slices that will not arrive
     nals: list[bytes] | None = None  # where they are not the default ones, for a policy that asks
 
 
 class Ledger:
-    def __init__(self, first_sequence: int, latency: float = 0) -> None:
+    def __init__(self, first_sequence: int, interval: float) -> None:
         self.pictures: list[SentPicture] = []
         self.changed: set[SentPicture] = set()
-        self._kept_seconds = latency + _KEPT_SECONDS
+        self._kept_ticks = _KEPT_SECONDS / interval
         self._known = range(first_sequence, first_sequence)
         self._missing: set[int] = set()
-        self._settled = first_sequence  # accounts have had their last word on packets before this
+        self.settled = first_sequence  # accounts have had their last word on packets before this
         self._unseen = first_sequence
         self._account_number = -1
         self._last_runs: tuple[int, list[range]] | None = None
@@ -50,12 +52,18 @@ class Ledger:
     def next_sequence(self) -> int:
         return self._known.stop
 
-    def record(self, sent: SentPicture) -> None:
+    def record(self, sent: SentPicture, may_arrive: Callable[[int], bool]) -> None:
         self.pictures.append(sent)
         if sent.is_key:
             keys = [index for index, one in enumerate(self.pictures) if one.is_key][:-_KEPT_GROUPS]
+            is_accounting = self._account_number >= 0
+            settled = self.settled if is_accounting else sent.packets.start
+            needed = min([settled, *filter(may_arrive, self._missing)])
             old = [
-                key for key in keys if self.pictures[key].due_at < sent.due_at - self._kept_seconds
+                key
+                for key in keys
+                if self.pictures[key].tick < sent.tick - self._kept_ticks
+                if self.pictures[key].packets.start <= needed
             ]
             del self.pictures[: max(old, default=0)]
             self._missing = {n for n in self._missing if n >= self.pictures[0].packets.start}
@@ -67,7 +75,7 @@ class Ledger:
     def is_accounted(self, sent: SentPicture) -> bool:
         """Whether the viewer has said, of each of its packets, that it came or is missing."""
         return self._missing.issuperset(
-            range(max(sent.packets.start, self._settled), sent.packets.stop)
+            range(max(sent.packets.start, self.settled), sent.packets.stop)
         )
 
     def take_changed(self) -> list[SentPicture]:
@@ -80,7 +88,7 @@ class Ledger:
         """The picture of a tick, if the viewer has accounted for all its packets."""
         index = bisect.bisect_left(self.pictures, tick, key=lambda sent: sent.tick)
         found = (sent for sent in self.pictures[index : index + 1] if sent.tick == tick)
-        return next((sent for sent in found if sent.packets.stop <= self._settled), None)
+        return next((sent for sent in found if sent.packets.stop <= self.settled), None)
 
     def miss_unacknowledged(self, sent_before: float) -> list[SentPicture]:
         """For feedback by acknowledgement, where silence means loss."""
@@ -101,12 +109,12 @@ class Ledger:
                 sequence
                 for sequence in named
                 if sequence in self._known
-                if self.pictures[self._index_of(sequence)].sent_at <= answerable_until
+                if self.pictures[self._index_of(sequence)].started_at <= answerable_until
             }
             return self._believe(self._missing | believed)
         if account.number > self._account_number:
             runs, last = self._missing_runs(account, answerable_until), self._last_runs
-            self._account_number, self._settled = account.number, account.settled
+            self._account_number, self.settled = account.number, account.settled
             self._unseen = account.unseen
             if (account.since, runs) == last:  # most accounts are repeats
                 return []
@@ -126,7 +134,7 @@ class Ledger:
 
     def _missing_runs(self, account: Account, answerable_until: float) -> list[range]:
         # Where every account of some stretch was lost, all of that stretch has to count as lost.
-        runs = [range(self._settled, account.since), *account.missing]
+        runs = [range(self.settled, account.since), *account.missing]
         for sent in reversed(self.pictures):
             if sent.packets.stop <= account.unseen:
                 break

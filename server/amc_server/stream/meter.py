@@ -5,10 +5,9 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from amc_wire.rtcp import ReceptionReport
-from amc_wire.rtp import CLOCK_RATE, MEDIA, PARITY, RESEND, RtpPacket
+from amc_wire.rtp import BLOCK_PARITY, CLOCK_RATE, PARITY, RESEND, RtpPacket
 
 _RATE_WINDOW, _LOSS_WINDOW, _CREDIT_SECONDS = 1.0, 2.0, 2.0  # seconds
-_SMOOTHING = 1 / 8
 
 
 @dataclass
@@ -16,12 +15,12 @@ class Meter:
     max_overhead: float | None = None
     frames_sent: int = 0
     frames_late: int = 0
+    frames_skipped: int = 0
+    wire_bytes: int = 0
     packets_sent: int = 0
     bytes_sent: int = 0
     default_bytes: int = 0
     macroblocks_replaced: int = 0
-    media_packets: int = 0  # these two leave out the repair stream
-    media_bytes: int = 0
     resends: int = 0
     parity_packets: int = 0
     key_frames: int = 0
@@ -30,8 +29,7 @@ class Meter:
     nack_count: int = 0
     packets_lost: int = 0
     jitter: float = 0.0
-    round_trip: float | None = None
-    least_round_trip: float = 0.0
+    is_congested: bool = False
     heal_count: int = 0
     heal_seconds: float = 0.0
     _credit: float = 0.0
@@ -42,13 +40,18 @@ class Meter:
 
     @property
     def credit(self) -> float:
-        """The bytes that repair may add now."""
+        """The bytes that repair may add to the next picture."""
+        return 0.0 if self.is_congested else self.allowance
+
+    @property
+    def allowance(self) -> float:
+        """The bytes that the cap on overhead leaves."""
         return math.inf if self.max_overhead is None else max(self._credit, 0.0)
 
     def count_default(self, size: int, now: float) -> None:
         """A picture earns its share of credit. What is not spent fades, so bursts stay small."""
         fading = math.exp((self._counted_at - now) / _CREDIT_SECONDS) if self.frames_sent else 0
-        self._credit = self._credit * fading + (self.max_overhead or 0) * size
+        self._credit = min(self._credit * fading, self._credit) + (self.max_overhead or 0) * size
         self._unsent, self._counted_at = size, now
 
     def count_picture(self, packets: list[RtpPacket], replaced: int, now: float) -> None:
@@ -64,20 +67,12 @@ class Meter:
         size, kind = sum(len(packet.payload) for packet in packets), packets[0].payload_type
         self.packets_sent += len(packets)
         self.resends += len(packets) * (kind == RESEND)
-        self.parity_packets += len(packets) * (kind == PARITY)
-        self.media_packets += len(packets) * (kind == MEDIA)
-        self.media_bytes += size * (kind == MEDIA)
+        self.parity_packets += len(packets) * (kind in (PARITY, BLOCK_PARITY))
         self.bytes_sent += size
         self._credit -= size
         self._sizes.append((now, size))
         while self._sizes[0][0] <= now - _RATE_WINDOW:
             self._sizes.popleft()
-
-    def count_round_trip(self, seconds: float) -> None:
-        if self.round_trip is None:
-            self.round_trip = self.least_round_trip = seconds
-        self.round_trip += _SMOOTHING * (seconds - self.round_trip)
-        self.least_round_trip = min(self.least_round_trip, seconds)
 
     def count_report(self, report: ReceptionReport, now: float) -> None:
         self.packets_lost = max(report.packets_lost, 0)

@@ -27,9 +27,19 @@ class NativeSession(Session):
     def _secret(self) -> bytes:
         return secrets.token_bytes(16)
 
+    @property
+    def started_at(self) -> float:
+        """When the first picture since the last jump is due."""
+        return self.timeline.due_at(self.timeline.first_tick)
+
+    def wait(self, seconds: float) -> None:
+        """Have the viewer show everything so much later, if it can."""
+
     def receive(self, data: bytes, address: Address, now: float) -> None:
+        sound = self.description.sound
         try:
-            feedback = Control.parse(self._protection.unprotect(data))
+            data = self._protection.unprotect(data)
+            feedback = Control.parse(data, sound_ssrc=sound.ssrc if sound else None)
         except PacketError:
             return
         if self.end_reason or feedback.ssrc != self.description.viewer_ssrc:
@@ -48,14 +58,9 @@ class NativeSession(Session):
         return [(protect(packet.serialise()), viewer) for packet in packets]
 
     def _say(self, control: Control, address: Address = ()) -> None:
-        control.paused_at = self._paused_at
         self._outbox.append(
             (self._protection.protect(control.serialise()), address or self._viewer)
         )
-
-    def _idle(self, now: float) -> None:
-        if self._paused_at is not None:
-            self._next_report = now  # the viewer must hear of it before it conceals the silence
 
     def _challenge(self, address: Address, stamp: bytes) -> bytes:
         signed = stamp + repr(address[:2]).encode()
@@ -67,8 +72,8 @@ class NativeSession(Session):
             challenge = self._challenge(address, self._short_time(now).to_bytes(4))
             self._say(Control(self.description.ssrc, challenge=challenge), address)
             return False
-        self._measure_round_trip(int.from_bytes(echo[:4]), now)
+        self._measure_round_trip(int.from_bytes(echo[:4]), 0, now)
         if not self.has_started:
-            self._begin(now)
+            self.start_at(now)
         self._viewer = address
         return True

@@ -7,17 +7,14 @@ from numpy.typing import ArrayLike
 
 from amc_codec.conceal.side_info import read_side_info, write_side_info
 from amc_codec.encode.settings import Role
-from amc_codec.repair.tracker import Tracker
-from amc_server.policies.base import Job, MemoryShare, Stream, Version
+from amc_server.policies.base import Job, Stream, Version
 from amc_server.policies.modes import Mode
-from amc_server.stream.ledger import Ledger, SentPicture
-from amc_server.stream.meter import Meter
+from amc_server.stream.ledger import SentPicture
 from amc_server.stream.packing import pack_slices
-from amc_server.title.reader import Title
 from amc_wire import h264
-from amc_wire.messages import Description, SessionRequest
+from amc_wire.messages import Description
 from amc_wire.rtcp import Control
-from amc_wire.rtp import Position, RtpPacket, TickClock
+from amc_wire.rtp import Position, RtpPacket
 
 _RECENT_EVENTS = 32
 _AFTERGLOW = {"L": 0.2, "R": 0.5}  # seconds on the map; one picture is too brief to see
@@ -27,26 +24,11 @@ _DAMAGE_LEVELS = (32, 256, 2048)  # where levels 1 to 3 begin: mean squared erro
 class Sender:
     """For each picture: `plan`, and then `send` the version that comes of it."""
 
-    def __init__(
-        self,
-        title: Title,
-        request: SessionRequest,
-        description: Description,
-        mode: Mode,
-        memory: MemoryShare,
-    ) -> None:
+    def __init__(self, stream: Stream, description: Description, mode: Mode) -> None:
+        title, request = stream.title, stream.request
         self._title, self._request, self._description = title, request, description
-        self.clock = TickClock(title.rate, description.first_timestamp)
-        self.meter = Meter(max_overhead=request.max_overhead)
-        self._tracker = Tracker(
-            title.sps.columns,
-            title.sps.rows,
-            title.alternatives,
-            stock=mode.is_stock,
-            groups=title.pps.slice_groups,
-        )
-        self._ledger = Ledger(description.first_sequence, request.latency)
-        stream = Stream(title, request, self.clock, self._ledger, self._tracker, self.meter, memory)
+        self.clock, self.meter, self._pacer = stream.clock, stream.meter, stream.pacer
+        self._tracker, self._ledger = stream.tracker, stream.ledger
         self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
         # A mirror could not know whether side information came in time.
         is_wanted = title.metadata.side_info_bytes and request.send_side_info != "none"
@@ -64,14 +46,25 @@ class Sender:
     def next_sequence(self) -> int:
         return self._ledger.next_sequence
 
+    def skip_to(self, picture: int, now: float) -> None:
+        """The next picture follows a gap."""
+        title = self._title
+        if picture < title.frames and not title.is_key(picture):
+            self.packets.on_jump(now)
+            self._tracker.start_group(title.key_before(picture))
+            self._tracker.write_off(picture)
+            self._group_start = self.meter.frames_sent
+            self.pictures.on_resume()
+
     def plan(self, picture: int, now: float) -> Version | Job:
         """For an IDR picture, or the one after the last."""
         title, default = self._title, self._title.slices(picture)
         if self._request.feedback == "ack":
-            patience = (
-                (self.meter.round_trip or 0) + self.clock.interval / 2 + 4 * self.meter.jitter
-            )
-            self._tell_packet_policy(self._ledger.miss_unacknowledged(now - patience), now)
+            round_trip = self._pacer.round_trip or 0
+            patience = round_trip + self.clock.interval / 2 + 4 * self.meter.jitter
+            for sent in self._ledger.miss_unacknowledged(now - patience):
+                self.packets.on_changed(sent)
+        self.packets.expire(now)
         self._judge_losses(now)
         size = sum(h264.payload_size(len(coded.nal)) for coded in default)
         if not title.is_key(picture):
@@ -100,25 +93,24 @@ class Sender:
         return [write_side_info(needed)] if needed else []
 
     def send(
-        self, version: Version, tick: int, position: Position, due_at: float, now: float
+        self, version: Version, tick: int, picture: int, stated: Position | None, now: float
     ) -> tuple[SentPicture, list[RtpPacket]]:
-        is_key, first = self._title.is_key(position.picture), self._ledger.next_sequence
+        is_key, first = self._title.is_key(picture), self._ledger.next_sequence
         has_sets = is_key or version.is_idr
         payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
-        for nal in self._side_info(position.picture) if self._has_side_info else ():
+        for nal in self._side_info(picture) if self._has_side_info else ():
             payloads += h264.packetise(nal)
         more, slices = pack_slices(version.slices, first + len(payloads), self._request.interleave)
         payloads += more
         sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
-        sent = SentPicture(number, position.picture, is_key, tick, due_at, now, sequences, slices)
-        self._ledger.record(sent)
+        sent = SentPicture(number, picture, is_key, tick, now, sequences, slices)
+        self._ledger.record(sent, self.packets.may_arrive)
         if is_key:
-            self._tracker.start_group(position.picture)
+            self._tracker.start_group(picture)
             self._group_start = number
         self.pictures.on_sent(sent, version)
 
         ssrc, timestamp = self._description.ssrc, self.clock.timestamp(tick)
-        stated = None if position == (0, tick) else position
         packets = [
             RtpPacket(ssrc, sequence, timestamp, sequence == sequences[-1], payload, stated)
             for sequence, payload in zip(sequences, payloads, strict=True)
@@ -127,46 +119,31 @@ class Sender:
         self._recently_replaced.append((now, version.replaced))
         if version.heals:
             for hit in self._unhealed:
-                self.meter.count_healing(now - hit.sent_at)
+                self.meter.count_healing(now - hit.started_at)
             self._unhealed.clear()
-        return sent, packets + self._in_repair_stream(self.packets.on_sent(sent, packets), now)
+        return sent, self.packets.protect(sent, packets, now)
 
-    def poll(self, now: float) -> list[RtpPacket]:
-        """Packets that should not wait for the next picture."""
-        return (
-            self._in_repair_stream(self.packets.poll(now), now)
-            if now >= self.packets.deadline
-            else []
-        )
+    def number_repair(self, packet: RtpPacket) -> RtpPacket:
+        """A resend or parity, as the next of the repair stream."""
+        sequence, self._repair_sequence = self._repair_sequence, self._repair_sequence + 1
+        return packet._replace(ssrc=self._description.repair_ssrc, sequence=sequence)
 
     def hear(self, feedback: Control, now: float) -> None:
-        answerable_until = now - self.meter.least_round_trip
-        self._tell_packet_policy(
-            self._ledger.hear(feedback.nacks, feedback.account, answerable_until), now
-        )
-        self.packets.on_nacks(feedback.nacks, now)
+        pacer = self._pacer
+        # A NACK follows a gap, so its packet is lost however long the queue.
+        until = pacer.reported_until if feedback.account else now - pacer.least_round_trip
+        for sent in self._ledger.hear(feedback.nacks, feedback.account, until):
+            self.packets.on_changed(sent)
+        self.packets.on_feedback(feedback, now)
         if feedback.wants_key:
             self.pictures.on_key_request(now)
         if feedback.checksum:
             self._checksum = feedback.checksum
 
-    def _tell_packet_policy(self, changed: list[SentPicture], now: float) -> None:
-        for sent in changed:
-            self.packets.on_news(sent, now)
-
-    def _in_repair_stream(self, packets: list[RtpPacket], now: float) -> list[RtpPacket]:
-        numbered = enumerate(packets, self._repair_sequence)
-        self._repair_sequence += len(packets)
-        self.meter.count_packets(packets, now)
-        ssrc = self._description.repair_ssrc
-        return [packet._replace(ssrc=ssrc, sequence=sequence) for sequence, packet in numbered]
-
     def _judge_losses(self, now: float) -> None:
         """Settle which slices count as lost. This is the one place where that changes."""
         ledger, checksum = self._ledger, self._checksum
         shown = ledger.settled_picture(checksum[0]) if checksum else None
-        if shown:
-            self.packets.on_shown(shown)
         for sent in ledger.take_changed():
             lost = [
                 index

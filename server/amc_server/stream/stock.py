@@ -51,12 +51,11 @@ class StockSession(Session):
     ) -> None:
         super().__init__(title, request, mode, description, now, epoch, MemoryShare())
         self.wiring, self.protocol = wiring, wiring.protocol
-        self._goodbye_at: float | None = None
 
     def play(self, now: float) -> None:
         if not self.has_started:
-            self._begin(now + _HEAD_START)
-        self.resume()
+            self.start_at(now + _HEAD_START)
+        self.resume(now)
 
     def keep_alive(self, now: float) -> None:
         self._heard_at = now
@@ -68,12 +67,12 @@ class StockSession(Session):
 
     @property
     def video_mark(self) -> Mark:
-        return Mark(self.sender.next_sequence, self._clock.timestamp(self._tick))
+        return Mark(self.sender.next_sequence, self._clock.timestamp(self.timeline.tick))
 
     @property
     def sound_mark(self) -> Mark:
         assert self._sound
-        timestamp = self._sound.timestamp(self._tick * self._clock.interval)
+        timestamp = self._sound.timestamp(self.timeline.tick * self._clock.interval)
         return Mark(self._sound.next_sequence, timestamp)
 
     def _addressed(self, packets: list[RtpPacket]) -> list[Outgoing]:
@@ -91,22 +90,19 @@ class StockSession(Session):
         if track := self.wiring.video if is_video else self.wiring.sound:
             self._outbox.append((control.serialise(), track.control))
 
-    def _jump(self, picture: int) -> None:
-        super()._jump(picture)
-        self._goodbye_at = None
+    @property
+    def _is_over(self) -> bool:
+        return not self.timeline.has_picture(self.timeline.tick)
 
-    def _idle(self, now: float) -> None:
-        """A goodbye tells the receiver that the title is over. It may still seek, or miss one."""
-        if self._picture < self.title.frames:
-            return
-        if self._goodbye_at is None:
-            self._goodbye_at = now + _LINGER
-        elif now >= self._goodbye_at:
-            self._say_goodbye()
-            self._goodbye_at = now + _LINGER
+    def _on_burst(self, packets: list[RtpPacket], now: float) -> None:
+        super()._on_burst(packets, now)
+        if packets and self._is_over:
+            self._next_report = now + _LINGER
 
     def _report(self, now: float) -> None:
-        if self._goodbye_at is None:
-            super()._report(now)
-        else:
+        """A goodbye tells the receiver that the title is over. It may still seek, or miss one."""
+        if self._is_over:
+            self._say_goodbye()
             self._next_report = now + _LINGER
+        else:
+            super()._report(now)

@@ -141,6 +141,10 @@ class Title:
         index = bisect.bisect_right(keys, picture)
         return (keys[index] if index < len(keys) else self.frames) - picture - 1
 
+    def size(self, picture: int) -> int:
+        """Bytes of the default slices and the sound, roughly, without reading them."""
+        return int(self._index["stream_size"].item(picture))
+
     def checksum(self, picture: int) -> int:
         """Of the default picture, decoded."""
         return int(self._index["picture_crc"][picture])

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -113,16 +114,19 @@ class Station:
         return self.stats(session_id)
 
     def pause(self, session_id: str) -> SessionStats:
-        self.find(session_id).pause()
-        return self.stats(session_id)
+        return self._steer(session_id, Session.pause)
 
     def resume(self, session_id: str) -> SessionStats:
-        self.find(session_id).resume()
-        return self.stats(session_id)
+        return self._steer(session_id, Session.resume)
 
     def seek(self, session_id: str, seconds: float) -> SessionStats:
-        self.find(session_id).seek(seconds)
-        return self.stats(session_id)
+        return self._steer(session_id, lambda session, now: session.seek(seconds, now))
+
+    def _steer(self, session_id: str, action: Callable[[Session, float], None]) -> SessionStats:
+        session, now = self.find(session_id), self.media.now()
+        action(session, now)
+        self.media.wake(session)
+        return session.stats(now)
 
     def history(self, session_id: str) -> list[Sample]:
         names, rows = Sample.model_fields, self._histories[self.find(session_id)]
@@ -142,7 +146,7 @@ class Station:
             now, unix_time = self.media.now(), time.time()
             for session in self._hub.sessions.values():
                 meter = session.meter
-                rates = meter.bitrate(now), meter.fraction_lost, meter.round_trip
+                rates = meter.bitrate(now), meter.fraction_lost, session.pacer.round_trip
                 counts = meter.nack_count, meter.macroblocks_replaced, meter.overhead
                 self._histories[session].append((unix_time, *rates, *counts))
             pictures = map(self._hub.total, ("frames_sent", "frames_late"))

@@ -1,0 +1,49 @@
+"""The packets of one picture, and where in the title a tick lies."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from amc_codec.syntax.nal import NalType, nal_type
+from amc_wire.h264 import depacketise, starts_picture
+
+
+class Stretch(NamedTuple):
+    """Pictures in the title's order, from the start or from a seek."""
+
+    jumps: int
+    first_tick: int
+    first_picture: int
+
+
+class Progress(NamedTuple):
+    """How far decoding has come."""
+
+    tick: int  # the next
+    is_clean: bool = True  # whether all came, since the last key picture or gap
+    # The highest sequence number before it, where that is known, and its tick.
+    last_packet: tuple[int, int] | None = None
+
+
+@dataclass(slots=True)
+class Slot:
+    payloads: dict[int, bytes] = field(default_factory=dict)
+    last_sequence: int | None = None
+
+    def add(self, sequence: int, marker: bool, payload: bytes) -> None:
+        self.payloads[sequence] = payload
+        if marker:
+            self.last_sequence = sequence
+
+    @property
+    def is_whole(self) -> bool:
+        if self.last_sequence is None:
+            return False
+        first = min(self.payloads)
+        is_unbroken = len(self.payloads) == self.last_sequence - first + 1
+        return is_unbroken and starts_picture(self.payloads[first])
+
+    def nals(self) -> list[bytes]:
+        return depacketise(sorted(self.payloads.items()))
+
+    def side_info(self) -> bytes:
+        return next((nal for nal in self.nals() if nal_type(nal) == NalType.SEI), b"")

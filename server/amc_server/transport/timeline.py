@@ -1,0 +1,139 @@
+"""Which picture each tick carries, and when it is due to leave.
+
+A picture that leaves when it is due reaches the viewer one latency before it is shown.
+"""
+
+import math
+
+from amc_server.title.reader import Title
+from amc_wire.messages import SessionRequest
+from amc_wire.rtp import Position
+
+
+class Timeline:
+    """For a receiver that takes its time from the packets: ticks pass, paused or not."""
+
+    ahead = 0.0  # how long before it is due a picture may leave
+    is_playing = True  # as far as the server knows
+
+    def __init__(self, title: Title, request: SessionRequest) -> None:
+        self._frames, self._loops = title.frames, request.loop
+        self.interval, self._latency = float(1 / title.rate), request.latency
+        self.origin = math.inf  # when tick 0 is due
+        self.tick = 0  # the next to be sent
+        self.first_tick = self.first_picture = self.jumps = 0  # of the stretch being sent
+        self.paused_at: float | None = None
+
+    def picture(self, tick: int) -> int:
+        """Past the end, the title's number of pictures."""
+        picture = self.first_picture + tick - self.first_tick
+        return picture % self._frames if self._loops else min(picture, self._frames)
+
+    def has_picture(self, tick: int) -> bool:
+        return self.picture(tick) < self._frames
+
+    def position(self, tick: int) -> Position:
+        """Here the step from the end of the title to its start counts as a jump."""
+        laps = (self.first_picture + tick - self.first_tick) // self._frames if self._loops else 0
+        return Position((self.jumps + laps) % 256, self.picture(tick))
+
+    def stated_position(self, tick: int) -> Position | None:
+        """What a packet must say of itself, for the viewer to find its place."""
+        position = self.position(tick)
+        return None if position == (0, tick) else position
+
+    def due_at(self, tick: int) -> float:
+        return self.origin + tick * self.interval
+
+    def time_left(self, tick: int, now: float) -> float:
+        """Until a packet of this tick would leave too late to be shown."""
+        return self.due_at(tick) + self._latency - now
+
+    def next_due(self, now: float) -> int:
+        """The first tick that was not due before `now`."""
+        return math.ceil((now - self.origin) / self.interval) if now > self.origin else 0
+
+    def playout_tick(self, now: float) -> int:
+        return self.tick
+
+    def pause(self, now: float) -> None:
+        if self.paused_at is None:
+            self.paused_at = now
+
+    def resume(self, now: float) -> None:
+        if self.paused_at is not None:
+            self.paused_at = None
+            self._go_on(self.position(self.tick), now)
+
+    def seek(self, picture: int, now: float) -> None:
+        self._go_on(Position(self.position(self.tick).jumps + 1, picture), now)
+
+    def on_sent(self, tick: int, now: float) -> None:
+        """The last packet of a picture has left."""
+
+    def _go_on(self, position: Position, now: float) -> None:
+        if self.paused_at is None:
+            self.tick = max(self.tick, self.next_due(now - self.interval))
+        self.first_tick, (self.jumps, self.first_picture) = self.tick, position
+
+
+class ViewerTimeline(Timeline):
+    """For a viewer that runs its own clock and reports it: ticks count pictures shown."""
+
+    def __init__(self, title: Title, request: SessionRequest) -> None:
+        super().__init__(title, request)
+        self.ahead, self.is_playing = request.ahead, False
+        self.number = 0  # of changes to the viewer's clock; see `SenderState`
+        self.waited = 0.0
+
+    def position(self, tick: int) -> Position:
+        return Position(self.jumps % 256, self.picture(tick))
+
+    def stated_position(self, tick: int) -> Position | None:
+        return self.position(tick) if self.jumps else None
+
+    def time_left(self, tick: int, now: float) -> float:
+        return super().time_left(tick, self._frozen(now))
+
+    def playout_tick(self, now: float) -> int:
+        return min(max(self.next_due(self._frozen(now)), self.first_tick), self.tick)
+
+    def pause(self, now: float) -> None:
+        self.number += self.paused_at is None
+        super().pause(now)
+
+    def resume(self, now: float) -> None:
+        if self.paused_at is not None:
+            self.origin += now - self.paused_at
+            self.paused_at, self.number = None, self.number + 1
+
+    def wait(self, seconds: float) -> None:
+        """Have the viewer show everything so much later."""
+        self.origin, self.waited = self.origin + seconds, self.waited + seconds
+        self.number += 1
+
+    def seek(self, picture: int, now: float) -> None:
+        if self.origin < math.inf:
+            self.origin = self.next_start(now) - self.tick * self.interval
+        self.first_tick, self.first_picture = self.tick, picture
+        self.jumps, self.is_playing = self.jumps + 1, False
+
+    def next_start(self, now: float) -> float:
+        """When a jump would be due. With nothing sent ahead, the ticks keep their beat."""
+        now = self._frozen(now)
+        return min(max(self.due_at(self.tick), now), now + self.interval)
+
+    def on_sent(self, tick: int, now: float) -> None:
+        if tick == self.first_tick:
+            self.await_viewer(now)
+
+    def await_viewer(self, sent_at: float) -> None:
+        """It had not started when a packet sent at `sent_at` would have reached it."""
+        self.origin = max(self.origin, self._frozen(sent_at) - self.first_tick * self.interval)
+
+    def follow_viewer(self, tick: int, sent_at: float) -> None:
+        """It shows `tick` when a packet sent at `sent_at` would reach it."""
+        self.origin, self.is_playing = sent_at - self._latency - tick * self.interval, True
+
+    def _frozen(self, now: float) -> float:
+        return now if self.paused_at is None else min(now, self.paused_at)
