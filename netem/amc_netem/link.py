@@ -14,7 +14,7 @@ from amc_netem.capacity import Bottleneck
 from amc_netem.settings import LinkSettings
 from amc_wire.rtp import is_media, is_rtcp, is_sound
 
-_HEADERS = 28  # IPv4 and UDP
+_RTP_VERSION = 2
 _PURPOSES = (
     "media",
     "control",
@@ -64,6 +64,8 @@ class _Wire:
 
 
 class Link:
+    header_bytes = 28  # of IPv4 and UDP, which take capacity beside each datagram
+
     def __init__(
         self,
         settings: LinkSettings,
@@ -102,9 +104,11 @@ class Link:
     def _is_lost(self, data: bytes) -> bool:
         if is_rtcp(data):
             return next(self._control_loss)
-        if is_sound(data):
+        # In SRT or IP, the byte where RTP has its payload type means something else.
+        is_rtp = bool(data) and data[0] >> 6 == _RTP_VERSION
+        if is_rtp and is_sound(data):
             return next(self._sound_loss)
-        shared = self.shared_fate if is_media(data) else None
+        shared = self.shared_fate if is_rtp and is_media(data) else None
         lost = shared.is_lost(self, data[4:8]) if shared else next(self._media_loss)
         forced, self.to_drop = self.to_drop > 0, max(self.to_drop - 1, 0)
         return lost or forced
@@ -120,7 +124,7 @@ class Link:
         if self._is_lost(data) or (settings.bit_errors and self._is_hit(data)):
             counters.lost += 1
             return []
-        admission = self.bottleneck.admit(len(data) + _HEADERS, now)
+        admission = self.bottleneck.admit(len(data) + self.header_bytes, now)
         if admission is None:
             counters.overflowed += 1
             return []

@@ -67,7 +67,7 @@ class Proxy(Relay):
     def _from_server(self, client: Address, data: bytes, _server: Address) -> None:
         flow = self._flows[client]
         now = flow.last_heard = self._now()
-        self._forward(flow.link.to_client(data, now), now, self._listener, data, client)
+        self._to_client(flow.link, now, self._listener, data, client)
 
     def _sweep(self) -> None:
         now = self._now()

@@ -3,16 +3,32 @@
 import asyncio
 import heapq
 import itertools
+from collections.abc import Callable
 from random import Random
+from typing import NamedTuple, Protocol
 
 from amc_netem.capacity import Bottleneck
 from amc_netem.link import Counters, Link, loss_model
 from amc_netem.loss import SharedFate
 from amc_netem.settings import LinkSettings
-from amc_wire.udp import Address, Alarm, Endpoint
+from amc_wire.udp import Address, Alarm
 
 MAX_FLOWS = 900  # below the usual limit of 1,024 open files
 _MAX_IN_FLIGHT = 200_000
+
+
+class Outlet(Protocol):
+    def send(self, data: bytes, address: Address | None, /) -> None: ...
+
+
+class Passage(NamedTuple):
+    """What became of a packet toward a client."""
+
+    data: bytes
+    wire_bytes: int  # with its IP and transport headers
+    sent: float
+    wait: float  # for capacity
+    arrivals: list[float]  # none if it was lost
 
 
 class Relay:
@@ -30,9 +46,10 @@ class Relay:
         self._now = asyncio.get_running_loop().time
         self._links: set[Link] = set()
         self._flow_numbers, self._order = itertools.count(), itertools.count()
-        self._in_flight: list[tuple[float, int, Endpoint, bytes, Address | None]] = []
+        self._in_flight: list[tuple[float, int, Outlet, bytes, Address | None]] = []
         self._alarm = Alarm(self._deliver)
         self.counters = Counters()
+        self.tap: Callable[[Passage], None] | None = None
         self.configure(settings)
 
     @property
@@ -67,8 +84,17 @@ class Relay:
         if self._shared_fate:
             self._shared_fate.forget(link)
 
+    def _to_client(
+        self, link: Link, now: float, through: Outlet, data: bytes, to: Address | None
+    ) -> None:
+        arrivals = link.to_client(data, now)
+        if self.tap:
+            wait = link.last_wait if arrivals else 0.0
+            self.tap(Passage(data, len(data) + link.header_bytes, now, wait, arrivals))
+        self._forward(arrivals, now, through, data, to)
+
     def _forward(
-        self, arrivals: list[float], now: float, through: Endpoint, data: bytes, to: Address | None
+        self, arrivals: list[float], now: float, through: Outlet, data: bytes, to: Address | None
     ) -> None:
         for arrival in arrivals:
             if arrival <= now and not self._in_flight:

@@ -136,4 +136,4 @@ class RtspProxy(Relay):
 
     def _from_server(self, link: Link, track: _Track, index: int, data: bytes, _: Address) -> None:
         now, through = self._now(), track.toward_client[index]
-        self._forward(link.to_client(data, now), now, through, data, track.client[index])
+        self._to_client(link, now, through, data, track.client[index])

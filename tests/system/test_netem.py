@@ -45,6 +45,13 @@ def test_the_seed_alone_decides_which_media_packets_are_lost():
     assert with_others != list(map(bool, arrivals(200, loss=0.3, seed=2)))
 
 
+def test_packets_that_are_not_rtp_have_one_loss_process_whatever_their_bytes():
+    link = Link(LinkSettings(loss=0.3, burst=3))
+    packets = (bytes([0x45, second]) + PACKET for second in [*range(256)] * 4)
+    fates = [bool(link.to_client(packet, 0)) for packet in packets]
+    assert fates == list(map(bool, arrivals(1024, loss=0.3, burst=3)))
+
+
 def test_jitter_spreads_the_delay_and_keeps_order():
     times = [time for (time,) in arrivals(2000, gap=0.015, delay=0.05, jitter=0.01)]
     delays = [time - 0.015 * index for index, time in enumerate(times)]
