@@ -11,14 +11,17 @@ from amc_cli import console
 from amc_cli.flags import Json, share_option
 
 if TYPE_CHECKING:
+    from amc_lab.bench.peers.comparison import Score
+    from amc_lab.bench.peers.fairness import Contest
     from amc_lab.bench.setting import Figure
+    from amc_lab.bench.table import Result
 
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _line(figure: "Figure") -> str:
+def _figure_line(figure: "Figure") -> str:
     line = f"{figure.name}: {_number(figure.product)} {figure.unit}"
     if figure.peer and figure.ratio and figure.low and figure.high:
         is_less = figure.ratio < 0.5
@@ -31,6 +34,34 @@ def _line(figure: "Figure") -> str:
     return line + (f"; {figure.note}" if figure.note else "")
 
 
+def _score_line(score: "Score") -> str:
+    line = f"{score.link}, {score.name}: "
+    if score.not_run:
+        return f"{line}not run: {score.not_run}"
+    line += f"starts in {score.start_delay:.2f} s; "
+    line += f"{score.frames_damaged:.1f} of {score.frames} pictures damaged; "
+    line += f"{score.stalled_seconds:.2f} s stalled; {score.wire_bytes:,.0f} wire bytes"
+    return line + (f"; {score.note}" if score.note else "")
+
+
+def _contest_line(contest: "Contest") -> str:
+    line = f"A viewer beside {contest.rival}: "
+    if contest.not_run:
+        return f"{line}not run: {contest.not_run}"
+    line += f"{contest.viewer_share:.0%} to {contest.rival_share:.0%} of the bytes; "
+    line += f"link {contest.utilisation:.0%} used; "
+    return line + f"queue delay {contest.queue_delay_p95:.3f} s, 95th percentile"
+
+
+def _line(result: "Result") -> str:
+    from amc_lab.bench.peers.comparison import Score
+    from amc_lab.bench.peers.fairness import Contest
+
+    if isinstance(result, Score):
+        return _score_line(result)
+    return _contest_line(result) if isinstance(result, Contest) else _figure_line(result)
+
+
 def bench(
     video: Annotated[
         Path, typer.Option("--video", metavar="VIDEO", help="The clip to measure on.")
@@ -40,7 +71,7 @@ def bench(
         typer.Argument(
             metavar="[NAME...]",
             help="By default server, decoder, client, prepare, proxy and start. "
-            "These take minutes each: load, encoder, length, compile, soak.",
+            "These take minutes each: load, encoder, length, compile, soak, peers, fairness.",
         ),
     ] = None,
     frames: Annotated[int, typer.Option(min=1, metavar="N", help="Only the first N.")] = 300,
@@ -60,7 +91,7 @@ def bench(
         raise typer.BadParameter(f"{name!r} is none of {', '.join(BENCHMARKS)}")
     VideoSource(video).close()
     console.load_kernels()
-    results: dict[str, list[Figure]] = {}
+    results: dict[str, list[Result]] = {}
     with tempfile.TemporaryDirectory(prefix="amc-bench-") as folder:
         loss = Setting.loss if loss is None else loss
         setting = Setting(video, Path(folder), frames, rounds, loss, seconds)

@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 
 AMC = [sys.executable, "-m", "amc_cli"]
+LOOPBACK = "127.0.0.1"
 
 
 @contextlib.contextmanager
@@ -85,5 +86,9 @@ class Server(Command):
         super().__init__("serve", folder, *ports, "--log-level", "warning", *flags)
 
     def __enter__(self) -> "Server":
-        self.url = self.expect(r"at (http\S+) with")
+        with contextlib.ExitStack() as on_failure:
+            on_failure.push(self)
+            self.url = self.expect(r"at (http\S+) with")
+            self.media_port = int(self.expect(r"media on UDP \S+:(\d+)\n"))
+            on_failure.pop_all()
         return self

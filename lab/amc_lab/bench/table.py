@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterator
 
 from amc_lab.bench import commands, encoders, offline, relay, serving
+from amc_lab.bench.peers.comparison import Score, peers
+from amc_lab.bench.peers.fairness import Contest, fairness
 from amc_lab.bench.setting import Figure, Setting
 
-BENCHMARKS: dict[str, Callable[[Setting], Iterator[Figure]]] = {
+Result = Figure | Score | Contest
+
+BENCHMARKS: dict[str, Callable[[Setting], Iterator[Result]]] = {
     "server": serving.server_cost,
     "decoder": offline.decoder,
     "client": offline.client,
@@ -17,5 +21,7 @@ BENCHMARKS: dict[str, Callable[[Setting], Iterator[Figure]]] = {
     "length": commands.length,
     "compile": commands.compiling,
     "soak": serving.soak,
+    "peers": peers,
+    "fairness": fairness,
 }
 USUAL = tuple(BENCHMARKS)[:6]  # the others take minutes each

@@ -1,0 +1,153 @@
+"""A title over SRT in live mode: two `srt-live-transmit` processes with the proxy between them.
+
+    this process -UDP-> sender (listener) -> proxy -> receiver (caller) -UDP-> this process
+
+Each picture goes in at its time, as bare Annex B in as few messages as hold it. SRT hands messages
+out one latency later, on its own clock, so a picture is shown when it comes out.
+"""
+
+import asyncio
+import contextlib
+import shutil
+import subprocess
+from collections.abc import AsyncIterator, Sequence
+from urllib.parse import urlencode
+
+from amc_lab.bench.peers.outcome import (
+    Meter,
+    Outcome,
+    count_damaged,
+    decoded_checksums,
+    start_and_stall,
+    without_loss,
+)
+from amc_lab.bench.processes import LOOPBACK
+from amc_netem.proxy import Proxy
+from amc_netem.settings import LinkSettings
+from amc_server.title.reader import Title
+from amc_wire import udp
+
+_PROGRAM = "srt-live-transmit"
+_PAYLOAD = 1456  # what an MTU of 1,500 leaves
+# SRT finds a loss only by a later packet. These H.264 end-of-stream units guard the last picture.
+_TRAILER, _TRAILERS = b"\0\0\1\x0b", 8
+_MARGIN = 0.2  # seconds to wait beyond the time at which something should have arrived
+_GUIDE = ((0.01, 3), (0.03, 4), (0.07, 5))  # up to this loss, so many round trips of latency
+
+Message = tuple[int, bytes]  # a part of the picture with this number
+
+
+def guideline_round_trips(loss: float) -> float:
+    """The latency that the SRT Deployment Guide advises."""
+    return next((round_trips for most, round_trips in _GUIDE if loss <= most), 6)
+
+
+def messages_of(access_units: Sequence[bytes]) -> list[Message]:
+    return [
+        (picture, unit[start : start + _PAYLOAD])
+        for picture, unit in enumerate(access_units)
+        for start in range(0, len(unit), _PAYLOAD)
+    ]
+
+
+def reassemble(
+    sent: Sequence[Message], received: Sequence[tuple[float, bytes]]
+) -> tuple[list[bytes], dict[int, float]]:
+    """What arrived of each picture, and when. SRT keeps order, so messages need no numbers."""
+    units, times, remaining = [b""] * (sent[-1][0] + 1), {}, iter(sent)
+    for time, data in received:
+        picture = next((number for number, message in remaining if message == data), None)
+        if picture is not None:
+            units[picture] += data
+            times[picture] = time
+    return units, times
+
+
+def _is_data(packet: bytes) -> bool:
+    return not packet[0] & 0x80
+
+
+def _free_address() -> udp.Address:
+    with udp.bind((LOOPBACK, 0)) as probe:
+        return LOOPBACK, probe.getsockname()[1]
+
+
+def _uri(scheme: str, address: udp.Address, **options: object) -> str:
+    return f"{scheme}://{udp.show_address(address)}?{urlencode(options)}"
+
+
+@contextlib.asynccontextmanager
+async def _transmitting(
+    source: str, target: str, lifetime: float
+) -> AsyncIterator[asyncio.StreamReader]:
+    """The block is given its log. After `lifetime` it ends itself, should we be killed."""
+    if not (program := shutil.which(_PROGRAM)):
+        raise OSError(f"{_PROGRAM} is not installed (Debian's srt-tools has it)")
+    flags = f"-timeout:{lifetime:.0f}", "-loglevel:fatal", "-autoreconnect:no"
+    process = await asyncio.create_subprocess_exec(
+        program, *flags, source, target, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    )
+    try:
+        assert process.stderr
+        yield process.stderr
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+async def _expect(log: asyncio.StreamReader, words: bytes) -> None:
+    try:
+        await log.readuntil(words)
+    except asyncio.IncompleteReadError as error:
+        said = " ".join(error.partial.decode(errors="replace").split())
+        raise ConnectionError(f"{_PROGRAM} did not connect: {said[-200:]}") from error
+
+
+async def _feed(inlet: udp.Address, messages: Sequence[Message], interval: float) -> None:
+    loop = asyncio.get_running_loop()
+    start, end = loop.time(), messages[-1][0] + 1
+    trailers = [(end + index, _TRAILER) for index in range(_TRAILERS)]
+    with udp.connect(inlet) as feeder:
+        for picture, message in [*messages, *trailers]:
+            await asyncio.sleep(start + picture * interval - loop.time())
+            feeder.send(message)
+
+
+@contextlib.asynccontextmanager
+async def _connection(
+    outlet: udp.Address, link: LinkSettings, latency: float, lifetime: float
+) -> AsyncIterator[tuple[udp.Address, Meter]]:
+    """The block is given the address to feed, once both ends have shaken hands."""
+    inlet, listener = _free_address(), _free_address()
+    both = {"latency": round(1000 * latency), "payloadsize": _PAYLOAD, "adapter": LOOPBACK}
+    with contextlib.closing(Proxy((LOOPBACK, 0), listener, without_loss(link))) as proxy:
+        proxy.tap = meter = Meter(_is_data)
+        source = _uri("udp", inlet, rcvbuf=4 << 20)
+        sender = _uri("srt", listener, mode="listener", **both)
+        receiver = _uri("srt", proxy.address, mode="caller", conntimeo=10_000, **both)
+        async with (
+            _transmitting(source, sender, lifetime) as sender_log,
+            _transmitting(receiver, _uri("udp", outlet), lifetime),
+        ):
+            await _expect(sender_log, b"Accepted SRT target connection")
+            await asyncio.sleep(link.delay + _MARGIN)  # the receiver does not say when it has heard
+            proxy.configure(link)
+            yield inlet, meter
+
+
+async def play(title: Title, link: LinkSettings, latency: float) -> Outcome:
+    loop, interval = asyncio.get_running_loop(), float(1 / title.rate)
+    sent, received = messages_of(list(title.access_units())), list[tuple[float, bytes]]()
+    outlet = udp.Endpoint(
+        udp.bind((LOOPBACK, 0)), lambda data, _: received.append((loop.time(), data))
+    )
+    lifetime = title.duration + latency + 30
+    with contextlib.closing(outlet):
+        async with _connection(outlet.address, link, latency, lifetime) as (inlet, meter):
+            await _feed(inlet, sent, interval)
+            await asyncio.sleep(link.delay + latency + _MARGIN)
+    units, times = reassemble(sent, received)
+    start, stalled = start_and_stall(times, interval)
+    damaged = count_damaged(title, await asyncio.to_thread(decoded_checksums, units))
+    return Outcome(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
