@@ -141,8 +141,8 @@ def lab(
         str,
         typer.Argument(
             metavar="EXPERIMENT",
-            help="amc-paper, rivals, short-delay, refresh, capacity, stockhammer, lee, feng, guo, "
-            "or a TOML file.",
+            help="amc-paper, rivals, links, grid, short-delay, refresh, capacity, stockhammer, "
+            "lee, feng, guo, or a TOML file.",
         ),
     ],
     video: Annotated[
@@ -155,6 +155,10 @@ def lab(
     frames: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Only the first N.")
     ] = None,
+    section: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only the section whose name starts so. Repeatable."),
+    ] = None,
     traces: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The traces.  [default: ../traces from the video]"),
@@ -166,8 +170,9 @@ def lab(
 ) -> None:
     """Run an experiment, and write CSV files, plots and an HTML report."""
     from amc_codec.video.source import VideoSource
-    from amc_lab.experiments.conduct import Conditions, conduct, lay_out
+    from amc_lab.experiments.conduct import Conditions, conduct
     from amc_lab.experiments.declaration import load
+    from amc_lab.experiments.layout import lay_out
 
     conditions = Conditions(
         video,
@@ -179,10 +184,9 @@ def lab(
         scheduler,
     )
     with usage_errors():
-        declared = load(experiment)
-        skipped = {
-            one.section.name: one.skipped for one, _ in lay_out(declared, conditions) if one.skipped
-        }
+        declared = load(experiment).only(section) if section else load(experiment)
+        plans = lay_out(declared, seed, conditions.traces)
+    skipped = {plan.section.name: plan.skipped for plan in plans if plan.skipped}
     VideoSource(video).close()
     for name, reason in skipped.items():
         console.say(f"Skipping {name!r}: {reason}")

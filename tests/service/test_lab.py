@@ -1,13 +1,23 @@
 import csv
+import math
 import re
-from pathlib import Path
 
 import pytest
 
-from amc_lab.experiments.conduct import Conditions, lay_out
-from amc_lab.experiments.declaration import BUILT_IN, load
-from amc_lab.experiments.results import estimate
-from support import ROOT, amc, amc_json
+from amc_client.options import Viewer
+from amc_client.reference import Reference
+from amc_codec.encode.settings import Encoding
+from amc_lab.experiments.clip import Clip, lasting
+from amc_lab.experiments.curve import Curve, curve_encodings, measure_curve
+from amc_lab.experiments.declaration import BUILT_IN, Section, load
+from amc_lab.experiments.layout import lay_out
+from amc_lab.experiments.report import write_report
+from amc_lab.experiments.results import Outcome, Trial, estimate
+from amc_lab.experiments.runner import Run
+from amc_lab.simulate import Scenario
+from amc_netem.settings import LinkSettings
+from amc_server.title.prepare import prepare
+from support import FRAMES, RATE, ROOT, amc, amc_json, source_pictures
 
 OWN = """
 title = "Mine <b>"
@@ -37,6 +47,44 @@ series = [{ repair = "none", qp = 30 }]
 [[section]]
 name = "A trace"
 series = [{ loss = 0, loss_trace = "absent.txt" }]
+"""
+
+PRICED = """
+title = "Priced"
+runs = 3
+seconds = 2.5
+settings = { repair = "none", gop = 15 }
+
+[[section]]
+name = "Streams"
+kind = "table"
+series = [
+    { label = "common" },
+    { label = "wasteful", slices = 9 },
+    { label = "tuned", slices = [9, false, 4] },
+]
+against_best = "wasteful"
+
+[[section]]
+name = "Capacity"
+kind = "table"
+settings = { latency = 1 }
+series = [{ label = "common" }, { label = "finer", qp = 16 }]
+sweep = { capacity = [false, 2] }
+
+[[section]]
+name = "Outage"
+kind = "table"
+settings = { capacity = 4, latency = 0.3, queue = 0.3 }
+series = [
+    { label = "during", outage = "1-2", duplicate = 1e-9 },  # a chance, so that there are 3 runs
+    { label = "after", outage = "4-5", duplicate = 1e-9 },
+    { label = "lossy", outage = "4-5", loss = 0.2 },
+]
+
+[[section]]
+name = "Left out"
+series = [{}]
 """
 
 
@@ -92,10 +140,146 @@ def test_a_users_experiment_gives_the_same_files_on_any_number_of_processes(clip
         expected, abs=0.001
     )
 
+    assert list(runs[0])[:9] == [
+        *("section", "series", "point", "run"),
+        *("psnr_y", "db_lost", "overhead", "kbps", "bad_share"),
+    ]
+    assert healed["price"] == ""
+    # Four packets a picture, each with 40 bytes of IP, UDP and RTP.
+    assert float(plain["wire_kbps"]) - float(plain["kbps"]) >= 4 * 40 * 8 * RATE / 1000 - 0.001
+
     page = first["report.html"].decode()
     assert "Mine &lt;b&gt;" in page and "<i>" not in page and "3.75" in page and "±" in page
     assert page.count("data:image/jpeg") == 2
     assert re.findall(r'(?:src|href)="(?!data:)', page) == []
+
+
+@pytest.fixture(scope="module")
+def priced(clip, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("priced")
+    (folder / "priced.toml").write_text(PRICED)
+    sections = "--section", "streams", "--section", "Cap", "--section", "Outage"
+    amc("lab", folder / "priced.toml", "--video", clip, "-o", folder, "--jobs", 1, *sections)
+    return folder
+
+
+def figures(path, section, measure):
+    """By series, in the order of the rows."""
+    found = {}
+    for row in rows(path):
+        if row["section"] == section:
+            found.setdefault(row["series"], []).append(float(row[measure]))
+    return found
+
+
+def test_only_the_named_sections_run_and_on_the_looped_clip(priced):
+    names = {row["section"] for row in rows(priced / "results.csv")}
+    assert names == {"Streams", "Capacity", "Outage"}
+    assert "clip.264, 75 pictures" in (priced / "report.html").read_text()
+
+
+def test_a_whole_name_picks_one_section():
+    paper = load("amc-paper")
+    assert [one.name for one in paper.only(["table ii"]).section] == ["Table II"]
+    assert len(paper.only(["Figure 14"]).section) == 2
+    with pytest.raises(ValueError, match=r"no section is named 'Plate'.*Table IV"):
+        paper.only(["Plate"])
+
+
+def test_a_wasteful_stream_is_priced_against_the_common_one(priced):
+    price = figures(priced / "results.csv", "Streams", "price")
+    assert price["common"] == [pytest.approx(0, abs=0.01)]
+    assert price["wasteful"][0] > 1
+    assert figures(priced / "results.csv", "Streams", "db_lost")["wasteful"] == [0]
+    (standing,) = rows(priced / "against-best.csv")
+    assert (standing["best_other"], standing["behind"]) == ("common", "1")
+
+
+def test_the_cheapest_candidate_stands_for_its_series(priced):
+    chosen = {row["candidate"]: row["chosen"] for row in rows(priced / "candidates.csv")}
+    assert chosen == {"slices 9": "0", "slices False": "1", "slices 4": "0"}
+    rate = figures(priced / "results.csv", "Streams", "wire_kbps")
+    assert rate["tuned"] == rate["common"] < rate["wasteful"]
+    assert "<td>slices False</td>" in (priced / "report.html").read_text()
+
+
+def test_capacity_is_a_multiple_of_the_common_titles_rate(priced):
+    lost = figures(priced / "results.csv", "Capacity", "db_lost")
+    assert lost["common"] == [0, 0]
+    assert lost["finer"][0] == 0 and lost["finer"][1] > 1
+
+
+def test_an_outage_comes_at_its_time_in_every_run(priced):
+    damaged = figures(priced / "runs.csv", "Outage", "damaged_share")
+    lost = figures(priced / "runs.csv", "Outage", "db_lost")
+    assert damaged["after"] == [0, 0, 0]
+    assert lost["during"] == [lost["during"][0]] * 3 and 20 < damaged["during"][0] <= 60
+    assert len(set(lost["lossy"])) == 3
+
+
+def test_a_clip_is_looped_or_cut_and_frames_still_limit_it(clip, tmp_path):
+    def pictures(of):
+        return [one.to_bytes() for one in source_pictures(of.video, of.frames, None)]
+
+    once = pictures(Clip(clip))
+    assert len(once) == FRAMES
+    assert pictures(lasting(Clip(clip), 4.5, tmp_path)) == (3 * once)[:135]
+    assert pictures(lasting(Clip(clip, 70), 4.5, tmp_path)) == (2 * once)[:70]
+    assert pictures(lasting(Clip(clip), 1, tmp_path)) == once[:RATE]
+
+
+def test_a_curve_is_straight_in_log_rate_between_its_points_and_beyond():
+    curve = Curve([(400, 37), (100, 30), (200, 34), (300, 33), (400, 36)])
+    sizes = 50, 100, 100 * math.sqrt(2), 200, 400, 1600
+    assert [curve.psnr_at(size) for size in sizes] == pytest.approx([26, 30, 32, 34, 37, 43])
+    assert curve.price(200, 31.5) == pytest.approx(2.5)
+    assert Curve([(100, 48), (101, 48)]).psnr_at(300) == 48
+
+
+def test_a_curve_surrounds_any_kind_of_rate():
+    assert [one.qp for one in curve_encodings(Encoding(qp=48))] == [40, 44, 48, 51]
+    assert [one.crf for one in curve_encodings(Encoding(crf=23))] == [15, 19, 23, 27, 31]
+    rates = [one.bitrate for one in curve_encodings(Encoding(bitrate=100_000))]
+    assert 100_000 in rates and max(rates) > 200_000 and min(rates) < 50_000
+
+
+def test_a_loss_free_run_at_another_quantiser_costs_next_to_nothing(data, tmp_path):
+    video = data / "video/foreman_qcif.mkv"
+    curve = measure_curve(video, Encoding(qp=28), frames=30)
+    for qp in 18, 22, 30:
+        title = prepare(video, tmp_path / f"{qp}.amc", Encoding(qp=qp), frames=30)
+        reference = Reference(video, title.sps.size, title.rate, keep=False)
+        report = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
+        reference.close()
+        assert curve.price(report.wire_bytes, report.psnr_y) == pytest.approx(0, abs=0.2)
+
+
+def test_a_cell_is_behind_only_beyond_both_the_tolerance_and_the_interval(tmp_path):
+    prices = {  # of auto, a and b
+        "steady gap": ([1.5, 5.5, 9.5], [9.0], [1.0, 5.0, 9.0]),
+        "small gap": ([1.05, 1.05, 1.05], [1.0], [2.0]),
+        "noisy gap": ([1.0, 2.0, 3.0], [1.0], [2.0]),
+        "ahead": ([1.0], [3.0], [2.0]),
+    }
+    blank = Run(*[0.0] * 10, by_picture=None)
+    section = Section(name="S", kind="table", series=[{}], against_best="auto")
+    outcome = Outcome(section, [{"label": label} for label in prices])
+    for index, name in enumerate(["auto", "a", "b"]):
+        outcome.trials[name] = [
+            [Trial({}, [blank._replace(price=price) for price in point[index]])]
+            for point in prices.values()
+        ]
+    page = write_report(tmp_path, load("rivals"), [outcome], "").read_text()
+    found = rows(tmp_path / "against-best.csv")
+    assert [(row["best_other"], float(row["difference"]), row["behind"]) for row in found] == [
+        ("b", 0.5, "1"),
+        ("a", 0.05, "0"),
+        ("a", 1.0, "0"),
+        ("b", -1.0, "0"),
+    ]
+    assert float(found[2]["difference_ci95"]) == pytest.approx(4.303 / math.sqrt(3), abs=0.001)
+    assert "Behind in 1 of 4 cells" in page
+    assert re.findall("<li>(.*?)</li>", page) == ["S, steady gap: auto is behind b by 0.50 dB"]
 
 
 def test_confidence_intervals_are_students():
@@ -106,8 +290,8 @@ def test_confidence_intervals_are_students():
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_built_in_experiments_are_sound(data, name):
-    layout = lay_out(load(name), Conditions(Path(), traces=data / "traces"))
-    assert all(cells and not outcome.skipped for outcome, cells in layout)
+    plans = lay_out(load(name), traces=data / "traces")
+    assert all(plan.cells and not plan.skipped for plan in plans)
     assert name in amc("lab", "--help").stdout.replace("-\n", "-").replace(" ", "")
 
 
@@ -126,8 +310,8 @@ def test_the_papers_experiment_gives_every_table_and_figure(data, tmp_path):
 def test_the_manuals_example_is_sound(tmp_path):
     example = re.search(r"```toml\n(.*?)```", (ROOT / "docs/lab.md").read_text(), re.DOTALL)[1]
     (tmp_path / "example.toml").write_text(example)
-    ((_, cells),) = lay_out(load(str(tmp_path / "example.toml")), Conditions(Path()))
-    assert len(cells) > 1
+    (plan,) = lay_out(load(str(tmp_path / "example.toml")))
+    assert len(plan.candidates) > 1
 
 
 @pytest.mark.parametrize(
@@ -140,9 +324,19 @@ def test_the_manuals_example_is_sound(tmp_path):
         ('x = "kbps"', 'x = "gop"', "neither a measure nor"),
         ("published.plain", "published.other", "no series is labelled 'other'"),
         ("runs = 5", "runs = = 5", "line 3"),
+        ("slices = 4", "capacity = 0", "capacity is 0: give a number above 0"),
+        ("slices = 4", "capacity = true", "capacity is True"),
+        ("slices = 4", "capacity = 2, rate = 1e6", "only one of capacity, rate"),
+        ("slices = 4", 'outage = "2-7"', "needs a capacity or a rate"),
+        ("slices = 4", 'capacity = 2, outage = "7-2"', "its start and a later end"),
+        ("loss = 0,", 'loss = 0, rate = 1e6, outage = "2-7",', "either an outage or a trace"),
+        ('"amc1" }', '"amc1", gop = [] }', "candidates for gop is empty"),
+        ('"amc1" }', '"amc1", gop = [8, 0] }', "gop is 0"),
+        ('x = "kbps"', 'against_best = "auto"', "no series is labelled 'auto'"),
+        ("runs = 5", "seconds = 0", "seconds: Input should be greater than 0"),
     ],
 )
 def test_faults_in_a_declaration_are_named(tmp_path, old, new, cause):
     (tmp_path / "own.toml").write_text(OWN.replace(old, new))
     with pytest.raises(ValueError, match=cause):
-        lay_out(load(str(tmp_path / "own.toml")), Conditions(Path()))
+        lay_out(load(str(tmp_path / "own.toml")))

@@ -2,22 +2,22 @@
 
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
+from amc_codec.encode.settings import Encoding
 from amc_lab.experiments import runner
-from amc_lab.experiments.declaration import (
-    Cell,
-    Experiment,
-    MissingTraceError,
-    Section,
-    label_of,
-    make_cell,
-)
+from amc_lab.experiments.cells import Cell
+from amc_lab.experiments.clip import Clip, lasting
+from amc_lab.experiments.curve import Curve, curve_encodings, curve_through
+from amc_lab.experiments.declaration import Experiment
+from amc_lab.experiments.layout import Candidate, Plan, lay_out
 from amc_lab.experiments.report import write_report
-from amc_lab.experiments.results import MEASURES, Outcome
+from amc_lab.experiments.results import Outcome, Trial, cheapest
+from amc_lab.experiments.runner import Run, Titles
 from amc_server.title.executors import open_pool
 
 # Given a task and its unit, a block in which to report how many of how many are done.
@@ -35,46 +35,62 @@ class Conditions:
     scheduler: str | None = None  # Dask's; its workers must see the video and the results' folder
 
 
-def _check(section: Section, names: list[str], outcome: Outcome) -> None:
-    if len(set(names)) < len(names):
-        raise ValueError("two series have the same label")
-    for name in (*section.published, *section.equal_bytes):
-        if name not in names:
-            raise ValueError(f"no series is labelled {name!r}")
-    is_swept = all(isinstance(point.get(section.x or ""), int | float) for point in outcome.points)
-    if section.x and section.x not in MEASURES and not is_swept:
-        raise ValueError(f"x is {section.x!r}, which is neither a measure nor a swept number")
-    if section.kind == "timeline" and len(section.pictures) not in (0, 2):
-        raise ValueError("the pictures of a timeline are its first and its last")
+def _clip(experiment: Experiment, conditions: Conditions, scratch: Path) -> Clip:
+    fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
+    clip = Clip(conditions.video.absolute(), conditions.frames, fps)
+    return lasting(clip, experiment.seconds, scratch) if experiment.seconds else clip
 
 
-def lay_out(
-    experiment: Experiment, conditions: Conditions
-) -> list[tuple[Outcome, dict[str, list[Cell]]]]:
-    """Each section's cells, by series. All that is wrong with a declaration shows here."""
-    layout = []
-    for section in experiment.section:
-        outcome, all_series = (
-            Outcome(section, experiment.points_of(section)),
-            experiment.series_of(section),
-        )
-        shared = {"seed": conditions.seed} | experiment.settings | section.settings
-        cells: dict[str, list[Cell]] = {}
-        try:
-            _check(section, list(map(label_of, all_series)), outcome)
-            cells = {
-                label_of(series): [
-                    make_cell(shared | point | series, conditions.traces)
-                    for point in outcome.points
-                ]
-                for series in all_series
-            }
-        except MissingTraceError as missing:
-            outcome.skipped = f"the trace {missing} was not found; name its folder with --traces"
-        except ValueError as error:
-            raise ValueError(f"section {section.name!r}: {error}") from error
-        layout.append((outcome, cells))
-    return layout
+def _encodings(plans: list[Plan]) -> list[Encoding]:
+    needed: list[Encoding] = []
+    for plan in plans:
+        needed += (cell.encoding for cell in plan.cells)
+        needed += (cell.capacity.of for cell in plan.cells if cell.capacity)
+        needed += (one for common in plan.priced_by for one in curve_encodings(common))
+    return list(dict.fromkeys(needed))
+
+
+def _prepare(
+    pool: Executor, encodings: list[Encoding], clip: Clip, scratch: Path, progress: Progress
+) -> Titles:
+    titles: Titles = {}
+    with progress("Preparing", "titles") as update:
+        for encoding, prepared in runner.prepare_titles(pool, encodings, clip, scratch):
+            titles[encoding] = prepared
+            update(len(titles), len(encodings))
+    return titles
+
+
+def _trial(candidate: Candidate, results: dict[Cell, list[Run]], curve: Curve | None) -> Trial:
+    runs = results[candidate.cell]
+    if curve:
+        runs = [run._replace(price=curve.price(run.wire_bytes, run.psnr_y)) for run in runs]
+    return Trial(candidate.choice, runs)
+
+
+def _outcome(plan: Plan, titles: Titles, results: dict[Cell, list[Run]]) -> Outcome:
+    outcome = Outcome(plan.section, plan.points, skipped=plan.skipped)
+    curves = [curve_through(titles[one] for one in curve_encodings(at)) for at in plan.priced_by]
+    for name, series in plan.candidates.items():
+        outcome.trials[name] = [
+            [_trial(one, results, curves[point] if curves else None) for one in candidates]
+            for point, candidates in enumerate(series)
+        ]
+        if plan.section.kind == "stills":
+            choice = cheapest(outcome.trials[name][0]).choice
+            cell = next(one.cell for one in series[0] if one.choice == choice)
+            outcome.stills[name] = runner.stills(cell, titles, plan.section.pictures)
+    return outcome
+
+
+def _method(conditions: Conditions, runs: int, titles: Titles) -> str:
+    count = max((len(prepared.clean) for prepared in titles.values()), default=0)
+    return (
+        f"{conditions.video.name}, {count} pictures. Means of {runs} runs from seed "
+        f"{conditions.seed}, with 95 % confidence intervals. Prices and comparisons at equal bytes "
+        "count wire bytes: every datagram toward the viewer, with its IP, UDP and RTP headers. "
+        "Payload leaves the headers out. Both include resends and parity."
+    )
 
 
 def conduct(
@@ -84,35 +100,18 @@ def conduct(
     progress: Progress = lambda _task, _unit: nullcontext(lambda _done, _total: None),
 ) -> Path:
     """Write the results into `folder`, and give the report's path."""
-    layout, runs = lay_out(experiment, conditions), conditions.runs or experiment.runs
-    cells = [cell for _, section in layout for series in section.values() for cell in series]
+    plans = lay_out(experiment, conditions.seed, conditions.traces)
+    runs = conditions.runs or experiment.runs
+    counts = {cell: runs if cell.is_random else 1 for plan in plans for cell in plan.cells}
     folder.mkdir(parents=True, exist_ok=True)
     with (
-        tempfile.TemporaryDirectory(".tmp", "titles-", folder) as scratch,
+        tempfile.TemporaryDirectory(".tmp", "titles-", folder) as name,
         open_pool(conditions.jobs, conditions.scheduler, runner.processes) as (pool, _),
     ):
-        encodings, titles = list(dict.fromkeys(cell.encoding for cell in cells)), {}
-        with progress("Preparing", "titles") as update:
-            fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
-            video = conditions.video.absolute()
-            clip = runner.Clip(video, conditions.frames, fps)
-            for encoding, prepared in runner.prepare_titles(
-                pool, encodings, clip, Path(scratch).absolute()
-            ):
-                titles[encoding] = prepared
-                update(len(titles), len(encodings))
+        scratch = Path(name).absolute()
+        clip = _clip(experiment, conditions, scratch)
+        titles = _prepare(pool, _encodings(plans), clip, scratch, progress)
         with progress("Simulating", "runs") as update:
-            counts = {cell: runs if cell.is_random else 1 for cell in cells}
             results = runner.run_cells(pool, counts, titles, update)
-        for outcome, section in layout:
-            for name, series in section.items():
-                outcome.runs[name] = [results[cell] for cell in series]
-                if outcome.section.kind == "stills":
-                    cell, pictures = series[0], outcome.section.pictures
-                    outcome.stills[name] = runner.stills(cell, titles[cell.encoding], pictures)
-    count = max((len(prepared.clean) for prepared in titles.values()), default=0)
-    method = (
-        f"{video.name}, {count} pictures. Means of {runs} runs from seed {conditions.seed}, with "
-        "95 % confidence intervals. Bytes are RTP payload, resends and parity included."
-    )
-    return write_report(folder, experiment, [outcome for outcome, _ in layout], method)
+        outcomes = [_outcome(plan, titles, results) for plan in plans]
+    return write_report(folder, experiment, outcomes, _method(conditions, runs, titles))

@@ -1,37 +1,30 @@
 """An experiment as its TOML file declares it. docs/lab.md is the manual.
 
 A section crosses its series with its points. Each crossing is a cell: the experiment's settings,
-overridden by the section's, then the point's, then the series'.
+overridden by the section's, then the point's, then the series'. A series that lists several values
+for a setting has a cell for each.
 """
 
-import dataclasses
+import itertools
 import tomllib
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from amc_client.options import Viewer
-from amc_codec.encode.settings import Encoding
-from amc_lab.simulate import SIMULATED_MODES
-from amc_netem.settings import LinkSettings
-from amc_netem.traces import read_loss_trace, read_rate_trace
-from amc_server.policies.modes import MODES
 from amc_wire.text import read_text
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
 
 T = TypeVar("T")
-Measure = Literal["psnr_y", "db_lost", "overhead", "kbps", "bad_share"]
-Settings = dict[str, bool | int | float | str]
-
-_FILES = {"reference", "output", "save_stream", "window"}
-_OWNERS = {
-    field.name: owner
-    for owner in (Encoding, LinkSettings, Viewer)
-    for field in dataclasses.fields(owner)
-    if field.name not in _FILES
-}
+Measure = Literal[
+    "psnr_y", "db_lost", "overhead", "kbps", "bad_share",
+    "wire_kbps", "price", "damaged_share", "start_delay", "queue_delay_p95",
+]  # fmt: skip
+Value = bool | int | float | str
+Settings = dict[str, Value]
+Series = dict[str, Value | list[Value]]  # a list holds candidates
 
 
 class _Strict(BaseModel):
@@ -43,15 +36,14 @@ class Section(_Strict):
     about: str = ""
     kind: Literal["table", "plot", "timeline", "distribution", "stills"] = "plot"
     settings: Settings = {}
-    series: (
-        Annotated[list[Settings], Field(min_length=1)] | str
-    )  # or the name of a shared list, as below
+    series: Annotated[list[Series], Field(min_length=1)] | str  # or the name of a shared list
     points: Annotated[list[Settings], Field(min_length=1)] | str = [{}]
-    sweep: dict[str, list[int | float | str]] = {}  # a short way to write points
+    sweep: dict[str, list[Value]] = {}  # a short way to write points
     x: str | None = None  # a swept setting or a measure; by default the points' labels
     measures: Annotated[list[Measure], Field(min_length=1)] = ["psnr_y"]
     pictures: list[int] = []  # the first and last of a timeline, or those to show as stills
     equal_bytes: list[str] = []  # series at whose bit rates the others are compared
+    against_best: str | None = None  # a series to set against the cheapest other one
     published: dict[str, list[float]] = {}  # by series: the first measure at each point
 
 
@@ -60,12 +52,13 @@ class Experiment(_Strict):
     about: str = ""
     runs: int = Field(default=20, ge=1)
     fps: float | None = Field(default=None, gt=0, le=1000)  # in place of the video's own
+    seconds: float | None = Field(default=None, gt=0, le=3600)  # to cut or loop the video to
     settings: Settings = {}
-    series: dict[str, list[Settings]] = {}
+    series: dict[str, list[Series]] = {}
     points: dict[str, list[Settings]] = {}
     section: list[Section] = Field(min_length=1)
 
-    def series_of(self, section: Section) -> list[Settings]:
+    def series_of(self, section: Section) -> list[Series]:
         return _resolve(section.series, self.series)
 
     def points_of(self, section: Section) -> list[Settings]:
@@ -74,80 +67,50 @@ class Experiment(_Strict):
             points = [point | {key: value} for point in points for value in values]
         return points
 
+    def only(self, names: Collection[str]) -> Self:
+        """With just the sections whose names start with one of these, in any case."""
+        kept = set()
+        for name in names:
+            if not (found := _named(name, [section.name for section in self.section])):
+                known = "; ".join(section.name for section in self.section)
+                raise ValueError(f"no section is named {name!r}. There are: {known}")
+            kept |= found
+        return self.model_copy(update={"section": [s for s in self.section if s.name in kept]})
 
-def _resolve(given: list[Settings] | str, shared: dict[str, list[Settings]]) -> list[Settings]:
+
+def _named(start: str, names: list[str]) -> set[str]:
+    """A whole name means that section alone: "Table II" is not also "Table III"."""
+    found = {name for name in names if name.casefold().startswith(start.casefold())}
+    return {name for name in found if len(name) == len(start)} or found
+
+
+def _resolve(given: list[T] | str, shared: dict[str, list[T]]) -> list[T]:
     if isinstance(given, str) and given not in shared:
         raise ValueError(f"no shared list is named {given!r}")
     return shared[given] if isinstance(given, str) else given
 
 
-class Cell(NamedTuple):
-    """One scenario. Equal cells are run once, however many sections they are in."""
-
-    encoding: Encoding
-    link: LinkSettings
-    viewer: Viewer
-    feedback_delay: int | None
-    drop: tuple[tuple[int, int], ...]
-    spare_first: bool
-
-    @property
-    def is_random(self) -> bool:
-        link = self.link
-        chances = link.loss, link.jitter, link.reorder, link.duplicate, link.feedback_loss
-        return any((*chances, link.bit_errors, link.loss_trace, link.rate_trace))
-
-
-class MissingTraceError(Exception):
-    pass
-
-
-def label_of(settings: Settings) -> str:
+def label_of(settings: Mapping[str, object]) -> str:
     parts = (f"{key} {value}" for key, value in settings.items())
     return str(settings.get("label", ", ".join(parts)))
 
 
-def _build(owner: type[T], given: dict[str, Any]) -> T:
-    return TypeAdapter(owner).validate_python(
-        {k: v for k, v in given.items() if _OWNERS[k] is owner}
-    )
+def fixed_in(series: Series) -> Settings:
+    return {key: value for key, value in series.items() if not isinstance(value, list)}
 
 
-def make_cell(settings: Settings, traces: Path | None) -> Cell:
-    """`false` takes a setting back to its default."""
-    given: dict[str, Any] = {key: value for key, value in settings.items() if value is not False}
-    given.pop("label", None)
-    spare_first = bool(given.pop("spare_first", False))
-    feedback_delay, drop = given.pop("feedback_delay", None), str(given.pop("drop", ""))
-    if "round_trip_ms" in given:
-        given["delay"] = float(given.pop("round_trip_ms")) / 2000
-    for key, read in ("loss_trace", read_loss_trace), ("rate_trace", read_rate_trace):
-        if key in given:
-            path = (traces or Path()) / str(given[key])
-            if not path.is_file():
-                raise MissingTraceError(given[key])
-            given[key] = read(path)
-    for unknown in given.keys() - _OWNERS.keys():
-        raise ValueError(f"there is no setting {unknown!r}")
-    try:
-        encoding, link, viewer = (
-            _build(Encoding, given),
-            _build(LinkSettings, given),
-            _build(Viewer, given),
-        )
-        delay = TypeAdapter(PositiveInt | None).validate_python(feedback_delay)
-    except ValidationError as error:
-        raise ValueError(_explain(error)) from error
-    if viewer.repair not in (*MODES, *SIMULATED_MODES):
-        raise ValueError(f"there is no repair mode {viewer.repair!r}")
-    pairs = (item.partition(":") for item in drop.split(",") if item)
-    if encoding.loss_aware is None:  # so that titles which cannot differ are made once
-        encoding = dataclasses.replace(encoding, expected_loss=0, expected_conceal=None)
-    places = tuple((int(a), int(b)) for a, _, b in pairs)
-    return Cell(encoding, link, viewer, delay, places, spare_first)
+def choices_of(series: Series) -> list[Settings]:
+    """Every way to take one value from each of its lists."""
+    lists = {key: values for key, values in series.items() if isinstance(values, list)}
+    if "label" in lists:
+        raise ValueError("a series has one label, not a list")
+    for key, values in lists.items():
+        if not values:
+            raise ValueError(f"the list of candidates for {key} is empty")
+    return [dict(zip(lists, one, strict=True)) for one in itertools.product(*lists.values())]
 
 
-def _explain(error: ValidationError) -> str:
+def explain(error: ValidationError) -> str:
     fault = error.errors()[0]
     place = ".".join(map(str, fault["loc"]))
     return f"{place}: {fault['msg']}" if place else fault["msg"].removeprefix("Value error, ")
@@ -163,4 +126,4 @@ def load(name: str) -> Experiment:
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path}: {error}") from error
     except ValidationError as error:
-        raise ValueError(f"{path}: {_explain(error)}") from error
+        raise ValueError(f"{path}: {explain(error)}") from error

@@ -1,16 +1,16 @@
 """What an experiment leaves behind: CSV files, plots, and one HTML page that needs nothing else."""
 
 import base64
-import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 
 from amc_lab.experiments.declaration import Experiment, label_of
 from amc_lab.experiments.plots import plot
-from amc_lab.experiments.results import MEASURES, Estimate, Outcome, measured
-from amc_lab.experiments.runner import Run
+from amc_lab.experiments.results import MEASURES, Estimate, Outcome, cheapest, measured
+from amc_lab.experiments.standing import TOLERANCE, standings
+from amc_lab.experiments.tables import write_tables
 
 _STYLE = """
 body { font: 15px/1.5 Inter, system-ui, sans-serif; color: #17202c; background: #fff;
@@ -26,72 +26,18 @@ summary { cursor: pointer; color: #5a6779; } em { color: #c2560c; font-style: no
 """
 
 
-def _text_cell(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-
-
-def _write_csv(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(header)
-        for row in rows:
-            writer.writerow(round(x, 4) if isinstance(x, float) else _text_cell(x) for x in row)
-
-
-def _cells(outcomes: list[Outcome]) -> Iterator[tuple[list[object], list[Run]]]:
-    for outcome in outcomes:
-        for name, series in outcome.runs.items():
-            for point, runs in zip(outcome.points, series, strict=True):
-                yield [outcome.section.name, name, label_of(point)], runs
-
-
-def _write_tables(folder: Path, outcomes: list[Outcome]) -> None:
-    keys, cells = ["section", "series", "point"], list(_cells(outcomes))
-    _write_csv(
-        folder / "runs.csv",
-        [*keys, "run", *MEASURES],
-        (
-            [*key, number, *(getattr(run, measure) for measure in MEASURES)]
-            for key, runs in cells
-            for number, run in enumerate(runs)
-        ),
-    )
-    _write_csv(
-        folder / "results.csv",
-        [*keys, "runs", *(f"{measure}{end}" for measure in MEASURES for end in ("", "_ci95"))],
-        (
-            [*key, len(runs), *(x for m in MEASURES for x in measured(runs, m))]
-            for key, runs in cells
-        ),
-    )
-    gaps = [
-        [outcome.section.name, name, label_of(point), chosen, *gap]
-        for outcome in outcomes
-        for chosen in outcome.section.equal_bytes
-        if not outcome.skipped
-        for name, series in outcome.at_equal_bytes(chosen).items()
-        for point, gap in zip(outcome.points, series, strict=True)
-        if gap
-    ]
-    if gaps:
-        _write_csv(
-            folder / "equal-bytes.csv", [*keys, "behind", "db_behind", "db_behind_ci95"], gaps
-        )
-
-
 def _figure(value: Estimate | None) -> str:
     if value is None:
         return "out of range"
     return f"{value.mean:.2f}" + (f" <small>± {value.margin:.2f}</small>" if value.margin else "")
 
 
-def _table(caption: str, columns: Iterable[str], rows: dict[str, list[str]]) -> str:
+def _table(caption: str, columns: Iterable[str], rows: Iterable[tuple[str, list[str]]]) -> str:
     """The cells are HTML already; all else is text."""
     head = "".join(f"<th>{escape(column)}</th>" for column in ("", *columns))
     body = "".join(
         f"<tr><th>{escape(name)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-        for name, cells in rows.items()
+        for name, cells in rows
     )
     table = (
         f"<caption>{escape(caption)}</caption><thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
@@ -106,7 +52,43 @@ def _measure_table(outcome: Outcome, measure: str) -> str:
         rows[name] = [_figure(measured(runs, measure)) for runs in series]
         if name in published:
             rows[f"{name}, published"] = [f"<em>{value:.2f}</em>" for value in published[name]]
-    return _table(MEASURES[measure], map(label_of, outcome.points), rows)
+    return _table(MEASURES[measure], map(label_of, outcome.points), rows.items())
+
+
+def _choice_table(outcome: Outcome) -> str:
+    rows = [
+        (name, [escape(label_of(cheapest(trials).choice)) for trials in series])
+        for name, series in outcome.trials.items()
+        if series and series[0][0].choice
+    ]
+    caption = "The candidates chosen, by least mean price"
+    return _table(caption, map(label_of, outcome.points), rows) if rows else ""
+
+
+def _standing_table(outcome: Outcome) -> str:
+    rows = []
+    for one in standings(outcome):
+        cells = [f"{one.price:.2f}", escape(one.best), f"{one.best_price:.2f}"]
+        verdict = "<em>behind</em>" if one.is_behind else ""
+        rows.append((one.point, [*cells, _figure(one.difference), verdict]))
+    chosen = str(outcome.section.against_best)
+    caption = f"Price of loss in dB: {chosen} against the best other series"
+    columns = chosen, "Best other", "Its price", "Difference", ""
+    return _table(caption, columns, rows) if rows else ""
+
+
+def _verdict(outcomes: list[Outcome]) -> str:
+    """The cells, of all sections, in which a series is behind the best other one."""
+    cells = [(outcome.section, one) for outcome in outcomes for one in standings(outcome)]
+    behind = [
+        f"<li>{escape(f'{section.name}, {one.point}: {section.against_best} is behind {one.best}')}"
+        f" by {_figure(one.difference)} dB</li>"
+        for section, one in cells
+        if one.is_behind
+    ]
+    heading = f"<h2>Behind in {len(behind)} of {len(cells)} cells</h2>"
+    rule = f"<p>By more than both {TOLERANCE} dB and the difference's 95 % interval.</p>"
+    return f"{heading}{rule}<ul>{''.join(behind)}</ul>" if cells else ""
 
 
 def _image(data: bytes, media_type: str, attributes: str) -> str:
@@ -124,7 +106,8 @@ def _section(outcome: Outcome, plot_file: Path) -> Iterator[str]:
             name: [_image(jpeg, "image/jpeg", 'alt="" width="260"') for jpeg in shown.values()]
             for name, shown in outcome.stills.items()
         }
-        yield _table("", (f"Picture {n}" for n in next(iter(outcome.stills.values()))), rows)
+        columns = (f"Picture {n}" for n in next(iter(outcome.stills.values())))
+        yield _table("", columns, rows.items())
         return
     measures = dict.fromkeys([*section.measures, *([section.x] if section.x in MEASURES else [])])
     tables = "".join(_measure_table(outcome, measure) for measure in measures)
@@ -140,24 +123,26 @@ def _section(outcome: Outcome, plot_file: Path) -> Iterator[str]:
         gaps = {
             name: list(map(_figure, one)) for name, one in outcome.at_equal_bytes(chosen).items()
         }
-        caption = f"dB behind {chosen} at the same total bytes"
-        yield _table(caption, map(label_of, outcome.points), gaps)
+        caption = f"dB behind {chosen} at the same wire bytes"
+        yield _table(caption, map(label_of, outcome.points), gaps.items())
 
 
 def write_report(
     folder: Path, experiment: Experiment, outcomes: list[Outcome], method: str
 ) -> Path:
-    _write_tables(folder, outcomes)
+    write_tables(folder, outcomes)
     title = escape(experiment.title)
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
         f"<p>{escape(experiment.about)}</p><p>{escape(method)}</p>",
+        _verdict(outcomes),
     ]
     for number, outcome in enumerate(outcomes, 1):
         slug = re.sub(r"[^a-z0-9]+", "-", outcome.section.name.lower())[:50].strip("-")
         parts += _section(outcome, folder / f"{number:02}-{slug}.svg")
+        parts += _standing_table(outcome), _choice_table(outcome)
     page = folder / "report.html"
-    page.write_text("\n".join(parts), "utf-8")
+    page.write_text("\n".join(filter(None, parts)), "utf-8")
     return page

@@ -1,5 +1,6 @@
 """A section's runs, and the statistics taken from them."""
 
+import functools
 import math
 import statistics
 from dataclasses import dataclass, field
@@ -13,9 +14,14 @@ from amc_lab.experiments.runner import Run
 MEASURES = {
     "psnr_y": "Luma PSNR, dB",
     "db_lost": "dB below loss-free",
-    "overhead": "Bytes added, %",
-    "kbps": "Total bit rate, kbit/s",
+    "overhead": "Payload added, %",
+    "kbps": "Payload, kbit/s",
     "bad_share": "Pictures more than 3 dB down, %",
+    "wire_kbps": "On the wire, kbit/s",
+    "price": "Price of loss, dB",
+    "damaged_share": "Pictures damaged, %",
+    "start_delay": "Start delay, s",
+    "queue_delay_p95": "Queueing delay, 95th percentile, s",
 }
 _SMALL_T = (12.706, 4.303, 3.182, 2.776, 2.571)  # Student's t at 97.5 %, from one degree of freedom
 
@@ -39,20 +45,42 @@ def estimate(values: list[float]) -> Estimate:
     return Estimate(statistics.fmean(values), _student_t(len(values) - 1) * error)
 
 
+def values_of(runs: list[Run], measure: str) -> list[float]:
+    return [getattr(run, measure) for run in runs]
+
+
 def measured(runs: list[Run], measure: str) -> Estimate:
-    return estimate([getattr(run, measure) for run in runs])
+    return estimate(values_of(runs, measure))
+
+
+class Trial(NamedTuple):
+    """The runs of one of a series' candidates."""
+
+    choice: Settings
+    runs: list[Run]
+
+
+def cheapest(trials: list[Trial]) -> Trial:
+    if len(trials) == 1:  # and perhaps not priced
+        return trials[0]
+    return min(trials, key=lambda trial: measured(trial.runs, "price").mean)
 
 
 @dataclass
 class Outcome:
     section: Section
     points: list[Settings]
-    runs: dict[str, list[list[Run]]] = field(default_factory=dict)  # by series, then by point
+    trials: dict[str, list[list[Trial]]] = field(default_factory=dict)  # by series, then by point
     stills: dict[str, dict[int, bytes]] = field(default_factory=dict)
     skipped: str | None = None  # why, if it was
 
+    @functools.cached_property
+    def runs(self) -> dict[str, list[list[Run]]]:
+        """Those of the cheapest candidates, by series and then by point."""
+        return {name: [cheapest(at).runs for at in series] for name, series in self.trials.items()}
+
     def at_equal_bytes(self, chosen: str) -> dict[str, list[Estimate | None]]:
-        """How far each series lies below the chosen one, at that one's bit rates.
+        """How far each series lies below the chosen one, at that one's bit rates on the wire.
 
         A series' curve is interpolated in the logarithm of the rate, and never extended.
         """
@@ -61,8 +89,8 @@ class Outcome:
 
 
 def _gap(runs: list[Run], series: list[list[Run]]) -> Estimate | None:
-    rate, own = measured(runs, "kbps").mean, measured(runs, "psnr_y")
-    curve = [(measured(one, "kbps").mean, measured(one, "psnr_y")) for one in series]
+    rate, own = measured(runs, "wire_kbps").mean, measured(runs, "psnr_y")
+    curve = [(measured(one, "wire_kbps").mean, measured(one, "psnr_y")) for one in series]
     curve.sort(key=lambda point: point[0])
     if not curve[0][0] <= rate <= curve[-1][0]:
         return None

@@ -16,10 +16,13 @@ from numpy.typing import NDArray
 
 from amc_client.options import Viewer
 from amc_client.reference import Reference
+from amc_client.report import Report
 from amc_codec.encode.settings import Encoding
 from amc_codec.video.jpeg import JpegCoder
 from amc_codec.video.source import VideoSource
-from amc_lab.experiments.declaration import Cell
+from amc_lab.experiments.bottleneck import with_outage
+from amc_lab.experiments.cells import Cell
+from amc_lab.experiments.clip import Clip
 from amc_lab.simulate import Scenario
 from amc_netem.settings import LinkSettings
 from amc_server.title.executors import open_pool
@@ -28,27 +31,33 @@ from amc_server.title.reader import Title
 
 BAD_DB = 3.0  # a picture further than this below its loss-free PSNR counts as bad
 _RUNS_PER_TASK = 4
+_SEED_STRIDE = 1 << 32
 
 
 class Run(NamedTuple):
     psnr_y: float
     db_lost: float
-    overhead: float  # in percent, like bad_share
-    kbps: float
+    overhead: float  # in percent, like the shares
+    kbps: float  # of payload
     bad_share: float
+    wire_bytes: float
+    wire_kbps: float
+    damaged_share: float
+    start_delay: float
+    queue_delay_p95: float
     by_picture: NDArray[np.float32]
-
-
-class Clip(NamedTuple):
-    video: Path
-    frames: int | None
-    fps: Fraction | None
+    price: float | None = None  # depends on the section, which has the curve
 
 
 class Prepared(NamedTuple):
     path: Path
     video: Path
+    bitrate: float  # of the default stream, as `amc info` gives it
     clean: NDArray[np.float64]  # each picture's PSNR without loss
+    wire_bytes: float  # without loss
+
+
+Titles = dict[Encoding, Prepared]
 
 
 @functools.lru_cache(maxsize=64)
@@ -68,47 +77,72 @@ def _open(path: Path, video: Path) -> tuple[Title, Reference]:
 _title = functools.lru_cache(maxsize=2)(Title)
 
 
-def _prepare(clip: Clip, encoding: Encoding, path: Path) -> Prepared:
-    video, frames, fps = clip
+def prepare_title(clip: Clip, encoding: Encoding, path: Path) -> Prepared:
+    video, frames, fps, size = clip
     with open_pool(1) as pool:
-        prepare(video, path, encoding, frames=frames, fps=fps, sound=False, pool=pool)
+        prepare(video, path, encoding, size=size, frames=frames, fps=fps, sound=False, pool=pool)
     title, reference = _open(path, video)
     clean = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
-    return Prepared(path, video, np.array(clean.psnr_y_by_frame))
+    scores = np.array(clean.psnr_y_by_frame)
+    return Prepared(path, video, title.summary["bitrate"], scores, clean.wire_bytes)
 
 
-def _scenario(cell: Cell, title: Title) -> Scenario:
-    return Scenario(
+def _with_rate(cell: Cell, titles: Titles) -> Cell:
+    if cell.capacity is None:
+        return cell
+    rate = cell.capacity.multiple * titles[cell.capacity.of].bitrate
+    return cell._replace(link=replace(cell.link, rate=rate))
+
+
+def _play(cell: Cell, title: Title, reference: Reference, number: int) -> Report:
+    link = cell.link
+    if cell.outage:
+        # Only run 0 plays a trace from its start, so here each run is run 0 with another seed.
+        link = replace(link, seed=link.seed + number * _SEED_STRIDE)
+        link, number = with_outage(link, cell.outage, title.duration), 0
+    scenario = Scenario(
         title,
-        cell.link,
+        link,
         cell.viewer,
         cell.feedback_delay,
         cell.drop,
         wary=False,
         spare_first=cell.spare_first,
     )
+    return scenario.run(number, reference)
+
+
+def _measure(report: Report, clean: NDArray[np.float64], duration: float) -> Run:
+    scores = np.array(report.psnr_y_by_frame)
+    lost = clean - scores
+    return Run(
+        psnr_y=float(scores.mean()),
+        db_lost=float(lost.mean()),
+        overhead=100 * report.overhead,
+        kbps=report.sent_bytes * 8 / duration / 1000,
+        bad_share=100 * float(np.mean(lost > BAD_DB)),
+        wire_bytes=report.wire_bytes,
+        wire_kbps=report.wire_bytes * 8 / duration / 1000,
+        damaged_share=100 * report.frames_damaged / report.frames,
+        start_delay=report.start_delay,
+        queue_delay_p95=report.queue_delay_p95,
+        by_picture=scores.astype(np.float32),
+    )
 
 
 def _run(cell: Cell, prepared: Prepared, numbers: range) -> list[Run]:
     title, reference = _open(prepared.path, prepared.video)
-    runs = []
-    for number in numbers:
-        report = _scenario(cell, title).run(number, reference)
-        scores = np.array(report.psnr_y_by_frame)
-        lost, kbps = prepared.clean - scores, report.sent_bytes * 8 / title.duration / 1000
-        shares = 100 * report.overhead, kbps, 100 * float(np.mean(lost > BAD_DB))
-        runs.append(
-            Run(float(scores.mean()), float(lost.mean()), *shares, scores.astype(np.float32))
-        )
-    return runs
+    reports = (_play(cell, title, reference, number) for number in numbers)
+    return [_measure(report, prepared.clean, title.duration) for report in reports]
 
 
-def stills(cell: Cell, prepared: Prepared, pictures: list[int]) -> dict[int, bytes]:
+def stills(cell: Cell, titles: Titles, pictures: list[int]) -> dict[int, bytes]:
     """JPEGs of some pictures that the first run showed."""
+    prepared = titles[cell.encoding]
     title, reference = _open(prepared.path, prepared.video)
     shown, coder = prepared.path.with_suffix(".y4m"), JpegCoder(title.sps.size, title.sps.matrix)
     viewer = replace(cell.viewer, output=shown)
-    _scenario(cell._replace(viewer=viewer), title).run(0, reference)
+    _play(_with_rate(cell, titles)._replace(viewer=viewer), title, reference, 0)
     with VideoSource(shown, limit=max(pictures, default=0) + 1) as source:
         return {index: coder.code(one) for index, one in enumerate(source) if index in pictures}
 
@@ -124,24 +158,22 @@ def prepare_titles(
 ) -> Iterator[tuple[Encoding, Prepared]]:
     distinct = list(dict.fromkeys(encodings))
     paths = [folder / f"{index}.amc" for index in range(len(distinct))]
-    return zip(distinct, pool.map(functools.partial(_prepare, clip), distinct, paths), strict=True)
+    prepared = pool.map(functools.partial(prepare_title, clip), distinct, paths)
+    return zip(distinct, prepared, strict=True)
 
 
 def run_cells(
     pool: Executor,
     counts: dict[Cell, int],
-    titles: dict[Encoding, Prepared],
+    titles: Titles,
     progress: Callable[[int, int], None],
 ) -> dict[Cell, list[Run]]:
     """`counts` gives each cell's number of runs."""
-    tasks = [
-        (
-            cell,
-            pool.submit(_run, cell, titles[cell.encoding], range(count)[first:][:_RUNS_PER_TASK]),
-        )
-        for cell, count in counts.items()
-        for first in range(0, count, _RUNS_PER_TASK)
-    ]
+    tasks = []
+    for cell, count in counts.items():
+        work = functools.partial(_run, _with_rate(cell, titles), titles[cell.encoding])
+        for first in range(0, count, _RUNS_PER_TASK):
+            tasks.append((cell, pool.submit(work, range(count)[first:][:_RUNS_PER_TASK])))
     results: dict[Cell, list[Run]] = {cell: [] for cell in counts}
     done = 0
     for cell, task in tasks:

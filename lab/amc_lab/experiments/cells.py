@@ -1,0 +1,134 @@
+"""From settings to one scenario."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from pydantic import PositiveInt, TypeAdapter, ValidationError
+
+from amc_client.options import Viewer
+from amc_codec.encode.settings import Encoding
+from amc_lab.experiments.bottleneck import Capacity, Outage, parse_outage
+from amc_lab.experiments.declaration import Settings, explain
+from amc_lab.simulate import SIMULATED_MODES
+from amc_netem.settings import LinkSettings
+from amc_netem.traces import read_loss_trace, read_rate_trace
+from amc_server.policies.modes import MODES
+
+T = TypeVar("T")
+
+_FILES = {"reference", "output", "save_stream", "window"}
+_OWNERS = {
+    field.name: owner
+    for owner in (Encoding, LinkSettings, Viewer)
+    for field in dataclasses.fields(owner)
+    if field.name not in _FILES
+}
+_OF_THE_LAB = {
+    "label", "spare_first", "feedback_delay", "drop", "round_trip_ms", "capacity", "outage",
+}  # fmt: skip
+_ADAPTERS: dict[type, TypeAdapter[Any]] = {one: TypeAdapter(one) for one in {*_OWNERS.values()}}
+
+
+class Cell(NamedTuple):
+    """One scenario. Equal cells are run once, however many sections they are in."""
+
+    encoding: Encoding
+    link: LinkSettings
+    viewer: Viewer
+    feedback_delay: int | None
+    drop: tuple[tuple[int, int], ...]
+    spare_first: bool
+    capacity: Capacity | None  # becomes the link's rate once the title is prepared
+    outage: Outage | None
+
+    @property
+    def is_random(self) -> bool:
+        link = self.link
+        chances = link.loss, link.jitter, link.reorder, link.duplicate, link.feedback_loss
+        return any((*chances, link.bit_errors, link.loss_trace, link.rate_trace))
+
+
+class MissingTraceError(Exception):
+    pass
+
+
+def _given(settings: Settings) -> dict[str, Any]:
+    """`false` takes a setting back to its default."""
+    given = {key: value for key, value in settings.items() if value is not False}
+    for unknown in given.keys() - _OWNERS.keys() - _OF_THE_LAB:
+        raise ValueError(f"there is no setting {unknown!r}")
+    return given
+
+
+def _validated(adapter: TypeAdapter[T], value: object) -> T:
+    try:
+        return adapter.validate_python(value)
+    except ValidationError as error:
+        raise ValueError(explain(error)) from error
+
+
+def _build(owner: type[T], given: dict[str, Any]) -> T:
+    own = {key: value for key, value in given.items() if _OWNERS.get(key) is owner}
+    built: T = _validated(_ADAPTERS[owner], own)
+    return built
+
+
+def make_encoding(settings: Settings) -> Encoding:
+    encoding = _build(Encoding, _given(settings))
+    if encoding.loss_aware is None:  # so that titles which cannot differ are made once
+        return dataclasses.replace(encoding, expected_loss=0, expected_conceal=None)
+    return encoding
+
+
+def _link(given: dict[str, Any], traces: Path | None) -> LinkSettings:
+    derived: dict[str, object] = {}
+    if "round_trip_ms" in given:
+        derived["delay"] = float(given["round_trip_ms"]) / 2000
+    for key, read in ("loss_trace", read_loss_trace), ("rate_trace", read_rate_trace):
+        if key in given:
+            path = (traces or Path()) / str(given[key])
+            if not path.is_file():
+                raise MissingTraceError(given[key])
+            derived[key] = read(path)
+    return _build(LinkSettings, given | derived)
+
+
+def _capacity(given: dict[str, Any], common: Settings) -> Capacity | None:
+    if (multiple := given.get("capacity")) is None:
+        return None
+    if isinstance(multiple, bool | str) or not 0 < multiple < math.inf:
+        raise ValueError(f"capacity is {multiple!r}: give a number above 0, or false for no limit")
+    if given.keys() & {"rate", "rate_trace"}:
+        raise ValueError("give only one of capacity, rate and rate_trace")
+    return Capacity(multiple, make_encoding(common))
+
+
+def _outage(given: dict[str, Any]) -> Outage | None:
+    if "outage" not in given:
+        return None
+    if given.keys() & {"loss_trace", "rate_trace"}:
+        raise ValueError("give either an outage or a trace")
+    if not given.keys() & {"capacity", "rate"}:
+        raise ValueError("an outage needs a capacity or a rate")
+    return parse_outage(given["outage"])
+
+
+def make_cell(common: Settings, own: Settings, traces: Path | None) -> Cell:
+    """`common` holds for all series at a point, and `own` is what one of them overrides."""
+    given = _given(common | own)
+    capacity, outage, viewer = _capacity(given, common), _outage(given), _build(Viewer, given)
+    if viewer.repair not in (*MODES, *SIMULATED_MODES):
+        raise ValueError(f"there is no repair mode {viewer.repair!r}")
+    pairs = (item.partition(":") for item in str(given.get("drop", "")).split(",") if item)
+    return Cell(
+        make_encoding(given),
+        _link(given, traces),
+        viewer,
+        _validated(TypeAdapter(PositiveInt | None), given.get("feedback_delay")),
+        tuple((int(a), int(b)) for a, _, b in pairs),
+        bool(given.get("spare_first")),
+        capacity,
+        outage,
+    )

@@ -1,0 +1,80 @@
+"""The loss-free rate-distortion curve, and the price of loss.
+
+The price of a run is how far its PSNR lies below the curve at the run's own wire bytes. So it
+charges a method for its damage and for its overhead alike. A curve holds for one clip at one
+length.
+"""
+
+import bisect
+import math
+import tempfile
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from amc_codec.encode.settings import DEFAULT_QP, LEAST_QP, Encoding
+from amc_lab.experiments.clip import Clip
+from amc_lab.experiments.runner import Prepared, prepare_title
+
+_STEPS = (-8, -4, 0, 4, 8)  # of the quantiser; six about halve the bytes
+_COARSEST = 51
+_LEAST_BITRATE = 1000
+
+
+class Curve:
+    def __init__(self, points: Iterable[tuple[float, float]]) -> None:
+        """Each point is the wire bytes and the mean luma PSNR of a loss-free run."""
+        self._points: list[tuple[float, float]] = []
+        for size, score in sorted(points, key=lambda point: (point[0], -point[1])):
+            if not self._points or score > self._points[-1][1]:  # else its bytes buy nothing
+                self._points.append((math.log(size), score))
+        if not self._points:
+            raise ValueError("a curve needs at least one point")
+
+    def psnr_at(self, wire_bytes: float) -> float:
+        """Straight in the logarithm of the bytes between two points, and beyond the outer ones."""
+        points, at = self._points, math.log(wire_bytes)
+        if len(points) == 1:
+            return points[0][1]
+        after = bisect.bisect(points, at, 1, len(points) - 1, key=lambda point: point[0])
+        (left, low), (right, high) = points[after - 1], points[after]
+        return low + (high - low) * (at - left) / (right - left)
+
+    def price(self, wire_bytes: float, psnr_y: float) -> float:
+        return self.psnr_at(wire_bytes) - psnr_y
+
+
+def _coarser(encoding: Encoding, steps: int) -> Encoding:
+    if encoding.bitrate is not None:
+        bitrate = round(encoding.bitrate / 2 ** (steps / 6))
+        return replace(encoding, bitrate=max(bitrate, _LEAST_BITRATE))
+    if encoding.crf is not None:
+        return replace(encoding, crf=min(max(encoding.crf + steps, 1), _COARSEST))
+    finest = LEAST_QP if encoding.is_native else 1
+    return replace(encoding, qp=min(max((encoding.qp or DEFAULT_QP) + steps, finest), _COARSEST))
+
+
+def curve_encodings(encoding: Encoding) -> list[Encoding]:
+    """The same stream at several rates. Nothing is repaired, so little is stored beside it."""
+    bare = replace(encoding, alternatives="intra", alt_qp=_COARSEST, max_size=1, side_info=False)
+    return list(dict.fromkeys(_coarser(bare, steps) for steps in _STEPS))
+
+
+def curve_through(titles: Iterable[Prepared]) -> Curve:
+    return Curve((title.wire_bytes, float(title.clean.mean())) for title in titles)
+
+
+def measure_curve(
+    video: Path,
+    encoding: Encoding,
+    *,
+    frames: int | None = None,
+    size: tuple[int, int] | None = None,
+) -> Curve:
+    """The curve for the title that `prepare` makes of the same arguments, without sound."""
+    clip = Clip(video, frames, size=size)
+    with tempfile.TemporaryDirectory(prefix="amc-curve-") as folder:
+        return curve_through(
+            prepare_title(clip, one, Path(folder, f"{index}.amc"))
+            for index, one in enumerate(curve_encodings(encoding))
+        )
