@@ -33,6 +33,12 @@ PICTURE_BYTES = SIZE[0] * SIZE[1] * 3 // 2
 # The modes that send any title as it is stored, until something is lost.
 REPAIRS = [name for name in MODES if name != "switch" and not name.startswith("feedback")]
 
+LINKS = {
+    "random": {"loss": 0.03, "delay": 0.1},
+    "bursty": {"loss": 0.05, "burst": 3, "delay": 0.1},
+    "far": {"loss": 0.01, "delay": 0.3},
+}
+
 
 def whole(*pictures):
     """Every (picture, slice) pair of these pictures."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import tempfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,9 +10,12 @@ import typer
 
 from amc_cli import console, units
 from amc_cli.flags import (
+    SIMULATION_ONLY,
     Jobs,
     Json,
+    Repair,
     Scheduler,
+    ahead_option,
     link_flags,
     link_settings,
     refuse_overwriting,
@@ -45,6 +48,10 @@ def demo(
     video: Annotated[
         Path | None, typer.Argument(metavar="[VIDEO]", help="Else a generated clip.")
     ] = None,
+    repair: Annotated[
+        Repair, typer.Option(metavar="MODE", help="The mode to show beside none.")
+    ] = Repair.AMC1,
+    ahead: Annotated[float | None, ahead_option()] = None,
     seconds: Seconds = None,
     port: Annotated[int, port_option("The dashboard's port.")] = 8080,
     as_json: Json = False,
@@ -57,6 +64,10 @@ def demo(
     from amc_wire import udp
 
     settings = link_settings(_DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link)
+    if repair in (Repair.NONE, Repair.SWITCH, *SIMULATION_ONLY):
+        raise typer.BadParameter(f"the demo cannot show repair mode {repair} beside none")
+    with usage_errors():
+        viewer = Viewer(repair.value, ahead=ahead)
     if video:  # fail before the long steps, not after them
         VideoSource(video).close()
     udp.check_free(("127.0.0.1", port))
@@ -71,7 +82,9 @@ def demo(
             title = prepare(source, path, show.ENCODING, frames=show.MAX_FRAMES, progress=progress)
 
         async def run() -> "dict[str, Report]":
-            async with show.demo(title, source, settings, port, seconds) as running:
+            async with show.demo(
+                title, replace(viewer, reference=source), settings, port, seconds
+            ) as running:
                 on_signal(running.stop)
                 console.say(f"Dashboard: {running.url}")
                 until = f"for {seconds:g} s" if seconds else "until Ctrl-C"

@@ -1,11 +1,13 @@
 """When each RTP packet arrived, for the server's congestion control (RFC 8888)."""
 
+import math
 from dataclasses import dataclass, field
 
 from amc_wire.arrivals import CLOCK_RATE, ArrivalReport, StreamArrivals
 from amc_wire.rtp import unwrap
 
 _MOST_REPORTED = 120  # packets in one report, which must fit a datagram beside the account
+_REPEATED, _REPEATED_SECONDS = 6, 2.0  # of the packets in the last report, which may be lost
 _LOOK_BACK = 48  # packets; the most that a report goes back, for a late one or over a gap
 
 
@@ -37,12 +39,20 @@ class ArrivalLog:
     def report(self, now: float) -> ArrivalReport:
         blocks, room, self.pending = [], _MOST_REPORTED, 0
         for ssrc, stream in self._streams.items():
-            reported, times = range(stream.unreported, stream.unseen)[:room], stream.times
-            if reported:
+            first, times = stream.unreported, stream.times
+            while (
+                stream.unreported - first < _REPEATED
+                and times.get(first - 1, -math.inf) > now - _REPEATED_SECONDS
+            ):
+                first -= 1
+            if reported := range(first, stream.unseen)[:room]:
                 ages = [now - times[one] if one in times else None for one in reported]
                 blocks.append(StreamArrivals(ssrc, reported.start, ages))
-                room, stream.unreported = room - len(reported), reported.stop
-                oldest = reported.stop - _LOOK_BACK
+                room, stream.unreported = (
+                    room - len(reported),
+                    max(reported.stop, stream.unreported),
+                )
+                oldest = stream.unreported - _LOOK_BACK
                 stream.times = {one: at for one, at in times.items() if one >= oldest}
             self.pending += stream.unseen - stream.unreported
         return ArrivalReport(round(now * CLOCK_RATE), blocks)

@@ -22,6 +22,7 @@ from amc_wire.rtcp import SenderState
 from amc_wire.rtp import Position, replay_depth
 
 _GUESS_SECONDS = 0.2  # for which silence on a punctual link is taken for loss, and concealed
+_GUESSED_FOR = 3.0  # seconds
 _LONG_HOLD = 0.5  # seconds, after which playback goes on only with a clean picture
 
 
@@ -59,17 +60,22 @@ class PlayoutBuffer:
         self.tick = 0  # the next to be shown
         self._end: float = 0  # the first tick that is not of this stretch
         self.sent_ticks = 0  # the pictures of earlier ticks have left the server, or never will
-        self.is_link_slow = False
+        self.began_slowly = self._is_said_slow = False
         self._skipped_to = self._key_tick = self._held_for = 0
         self._slots: dict[int, Slot] = {}
         self._progress = Progress(0)
         self._open: deque[tuple[Progress, Slot]] = deque()  # each with the progress before it
         self._revised: int | None = None  # the first open tick that has had a late packet
-        self._has_gaps = False
+        self._has_gaps = self._is_link_behind = False
 
     @property
     def is_empty(self) -> bool:
         return not self._slots
+
+    @property
+    def is_link_slow(self) -> bool:
+        """The server's word for it waits in the link's queue, so at first a guess must do."""
+        return self._is_said_slow or (self.began_slowly and self.tick < _GUESSED_FOR * self._rate)
 
     @property
     def has_tick(self) -> bool:
@@ -116,7 +122,7 @@ class PlayoutBuffer:
         self._jump_to(self.tick)
 
     def follow(self, state: SenderState) -> None:
-        self.is_link_slow, self._skipped_to = state.is_link_slow, state.skipped_to
+        self._is_said_slow, self._skipped_to = state.is_link_slow, state.skipped_to
         self.sent_ticks = max(self.sent_ticks, state.sent_ticks)
         if self._is_new(state.jumps) or (self.coming and state.jumps == self.coming.jumps):
             self._announce(Stretch(state.jumps, state.first_tick, state.first_picture))
@@ -145,13 +151,14 @@ class PlayoutBuffer:
     def release(self, *, has_gaps: bool, is_link_behind: bool) -> Due:
         """End the current tick. `has_gaps`: packets are absent that may only be out of order."""
         tick, self.tick, self._has_gaps = self.tick, self.tick + 1, has_gaps
+        self._is_link_behind = is_link_behind
         take_back, units = self._reopen(), list[AccessUnit]()
         while (next_tick := self._progress.tick) <= tick and self.has_picture(next_tick):
             if target := self._end_of_gap(tick):
                 if target > tick:
                     break
                 units += self._cross_gap(target)
-            elif self._is_worth_waiting(tick, is_link_behind):
+            elif self._is_worth_waiting(tick):
                 break
             else:
                 units.append(self._take_next())
@@ -165,7 +172,8 @@ class PlayoutBuffer:
     @property
     def _shuns_damage(self) -> bool:
         """On a link that is too slow, resends come too late to end a smear soon."""
-        return self.is_link_slow and self._viewer.repair == "auto"
+        is_faltering = self._viewer.seconds_ahead and (self._is_link_behind or self._held_for)
+        return self._viewer.repair == "auto" and bool(self.is_link_slow or is_faltering)
 
     def _is_new(self, jumps: int) -> bool:
         return 0 < (jumps - (self.coming or self.stretch).jumps) % 256 < 128
@@ -218,13 +226,13 @@ class PlayoutBuffer:
         self._open.clear()
         self._progress, self._revised = Progress(tick), None
 
-    def _is_worth_waiting(self, tick: int, is_link_behind: bool) -> bool:
+    def _is_worth_waiting(self, tick: int) -> bool:
         """Whether to hold the last picture, rather than conceal the next."""
         start, slot = self._progress.tick, self._slots.get(self._progress.tick)
         if (slot and slot.is_whole) or start == self.stretch.first_tick:
             return False
         is_starved = tick >= self.sent_ticks and (
-            is_link_behind
+            self._is_link_behind
             or self.is_link_slow
             or self._viewer.seconds_ahead > 0
             or tick - self.sent_ticks >= _GUESS_SECONDS * self._rate

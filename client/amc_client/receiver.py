@@ -32,7 +32,7 @@ from amc_wire.srtp import Protection
 
 SILENCE_LIMIT = 8.0  # seconds without a packet after which the stream counts as gone
 _FURTHEST_AHEAD = 30.0  # seconds beyond what was asked for
-_THIN_BUFFER = 0.5  # seconds
+_THIN_BUFFER, _PUNCTUAL = 0.5, 0.01  # seconds
 
 
 class Receiver:
@@ -59,7 +59,11 @@ class Receiver:
         self._reporter = Reporter(description, viewer, self._losses, self._sound, now)
         self._heard_at, self._stop_at = now, math.inf
         self._sender_time: int | None = None  # of the newest sender report
-        self._is_link_behind = False
+        self._first_arrival: float | None = None
+        self._first_bits = 0
+        self.is_link_behind = False
+        # Packets that may be sent ahead should not be late at all.
+        self._most_lateness = _PUNCTUAL if viewer.seconds_ahead else viewer.latency / 2
         self.was_cut_short = False  # whether the server said goodbye before the end
 
     @property
@@ -138,7 +142,7 @@ class Receiver:
 
     def _release(self) -> Due:
         buffer = self._buffer
-        due = buffer.release(has_gaps=self._losses.has_gaps, is_link_behind=self._is_link_behind)
+        due = buffer.release(has_gaps=self._losses.has_gaps, is_link_behind=self.is_link_behind)
         self.seconds_link_slow += self._ticks.interval * (buffer.is_link_slow and due.is_held)
         return due._replace(sound=self._sound.release(due.tick)) if self._sound else due
 
@@ -228,8 +232,10 @@ class Receiver:
         ):
             return
         if is_original:
-            self._is_link_behind = now - expected_at > self._viewer.latency / 2
+            self.is_link_behind = now - expected_at > self._most_lateness
             self._reporter.on_transit(now - expected_at)
+            if tick == 0:
+                self._time_first_picture(packet, now)
         self.packets_late += now > self._expected_at(tick) + self._viewer.latency
         if not buffer.add(tick, packet.position, sequence, packet.marker, packet.payload):
             losses.discard(sequence, now)
@@ -237,6 +243,15 @@ class Receiver:
             self._reporter.hurry()
         for restored in self._recovery.add_media(sequence, packet, tick) if self._recovery else ():
             self._take_media(restored, now)
+
+    def _time_first_picture(self, packet: RtpPacket, now: float) -> None:
+        """It leaves at twice the title's rate, so it shows whether the link has that rate once."""
+        if self._first_arrival is None:
+            self._first_arrival = now
+        else:
+            self._first_bits += 8 * len(packet.payload)
+            needed = self._description.bitrate * (now - self._first_arrival)
+            self._buffer.began_slowly = self._first_bits < needed
 
     def _playhead(self, now: float) -> Playhead | None:
         clock, coming = self._clock, self._buffer.coming

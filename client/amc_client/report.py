@@ -61,12 +61,11 @@ class Tally:
         self._report.sound_packets_concealed += concealed
 
     def add_session(self, receiver: Receiver, stats: SessionStats) -> None:
-        """Where the viewer left early, packets that were still on their way are not lost."""
+        """Packets that were still on their way when the viewer left are not lost."""
         report = self._report
         repairs = stats.retransmitted_packets_sent + stats.fec_packets_sent
-        expected = (
-            stats.packets_sent - repairs if receiver.is_finished else receiver.packets_expected
-        )
+        has_all = receiver.is_finished and not receiver.is_link_behind
+        expected = stats.packets_sent - repairs if has_all else receiver.packets_expected
         report.packets_sent += stats.packets_sent - repairs
         report.repair_packets += repairs
         report.packets_lost += expected - receiver.packets_received

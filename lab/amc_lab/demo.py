@@ -3,8 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from urllib.parse import quote
 
 from amc_client.options import Viewer
@@ -18,7 +17,6 @@ from amc_server.title.reader import Title
 
 ENCODING = Encoding(qp=28, gop=120, slice_bytes=500)
 MAX_FRAMES = 900  # of a user's video, so that the demo starts soon
-MODES = ("none", "amc1")
 _ANY_PORT = ("127.0.0.1", 0)
 
 
@@ -38,9 +36,9 @@ class Demo:
 
 @contextlib.asynccontextmanager
 async def demo(
-    title: Title, video: Path, link: LinkSettings, port: int, seconds: float | None
+    title: Title, healed: Viewer, link: LinkSettings, port: int, seconds: float | None
 ) -> AsyncIterator[Demo]:
-    """Both viewers loop the title, in step and under the same losses."""
+    """`healed` and its twin without repair loop the title, in step and under the same losses."""
     async with (
         running(ServerSettings(title.path.parent, port=port, media_port=0)) as server,
         relaying(
@@ -50,5 +48,7 @@ async def demo(
         proxy, server.link.url = relay
         url = f"{server.url}/titles/{quote(title.name)}"
         playback = Playback(url, proxy.address, loop=True, seconds=seconds, monitor=True)
-        players = {mode: Player(playback, Viewer(mode, reference=video)) for mode in MODES}
+        players = {
+            one.repair: Player(playback, one) for one in (replace(healed, repair="none"), healed)
+        }
         yield Demo(server.url, players)

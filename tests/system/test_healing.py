@@ -1,10 +1,12 @@
 """The promises, on the virtual clock."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from virtual import shortfall
+from virtual import network, saved_pictures, shortfall
 
 from amc_client.options import Viewer
 from amc_codec.conceal.filler import METHODS
@@ -98,6 +100,31 @@ def test_heals_when_repairs_are_lost_too(title, video, drop):
     assert lost[drop[-1][0]] > HEALED > lost[drop[-1][0] + 1 :].max()
 
 
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"loss": 0.05},
+        {"loss": 0.05, "burst": 3, "delay": 0.02},
+        {"loss": 0.05, "feedback_loss": 0.2, "delay": 0.02},
+        {"loss": 0.05, "reorder": 0.2, "duplicate": 0.2, "jitter": 0.005, "delay": 0.02},
+    ],
+    ids=["random", "bursts", "feedback loss", "untidy"],
+)
+def test_random_losses(title, video, link):
+    """One run's median jumps where half its pictures are damaged, so this takes many."""
+    healed, plain = (
+        np.concatenate(
+            [
+                shortfall(title, video, link | {"seed": seed}, viewer | {"latency": 0.5})[0]
+                for seed in range(1, 9)
+            ]
+        )
+        for viewer in (POOR_CONCEALMENT, POOR_CONCEALMENT | {"repair": "none"})
+    )
+    assert np.median(healed) < 2
+    assert healed.mean() < plain.mean() - 3
+
+
 def test_heals_when_most_feedback_is_lost(title, video):
     link = {"feedback_loss": 0.7, "delay": 0.02}
     lost, _ = shortfall(title, video, link, POOR_CONCEALMENT, drop=whole(8), runs=10)
@@ -178,11 +205,15 @@ def test_the_saved_stream_is_what_was_shown_with_either_decoder(grouped_title, t
     st.sampled_from([*METHODS]),
 )
 def test_any_link_gives_every_picture_and_real_h264(cuts, tmp_path_factory, link, latency, conceal):
-    folder, title = tmp_path_factory.mktemp("any"), cuts[0]
-    shown, fed = folder / "shown.yuv", folder / "fed.264"
-    viewer = Viewer("amc1", conceal, latency, "native", output=shown, save_stream=fed)
-    assert simulate(title, link, viewer).frames == title.frames
-    assert ffmpeg_decode(fed) == shown.read_bytes()
+    title, fed = cuts[0], tmp_path_factory.mktemp("any") / "fed.264"
+    viewer = {"conceal": conceal, "latency": latency, "decoder": "native", "save_stream": fed}
+    with network(title, asdict(link), viewer) as net:
+        net.run()
+    assert [index for index, _ in net.screen.shown] == list(range(title.frames))
+    saved = saved_pictures(net, fed)
+    for due, (_, picture) in zip(net.screen.dues, net.screen.shown, strict=True):
+        # A picture that was open to late packets may have been saved with them.
+        assert due.is_held or due.still_open or saved[due.tick] == picture.to_bytes()
 
 
 @pytest.mark.parametrize("suffix", [".y4m", ".mp4", ".mkv"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from virtual import clean_pictures, network, shortfall
+from virtual import clean_pictures, network, saved_pictures, shortfall
 
 from amc_codec.conceal.filler import METHODS
 from amc_codec.encode.settings import Encoding
@@ -14,6 +14,7 @@ from amc_netem.settings import LinkSettings
 from amc_server.policies.base import MemoryShare
 from amc_server.policies.mirrored import MirroredAlternatives
 from amc_server.title.prepare import prepare
+from amc_wire.rtp import is_rtcp
 from support import SIZE, SLICES, whole
 
 
@@ -38,7 +39,7 @@ def quality(net, title, last):
     ),
     viewer=st.fixed_dictionaries(
         {
-            "repair": st.sampled_from(["amc2", "amc", "auto"]),
+            "repair": st.sampled_from(["amc2", "amc"]),
             "conceal": st.sampled_from([*METHODS]),
             "decoder": st.sampled_from(["av", "native"]),
             "latency": st.floats(0.02, 0.2),
@@ -47,9 +48,12 @@ def quality(net, title, last):
     grouped=st.booleans(),
 )
 def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
-    title, grouped_title, link, viewer, grouped
+    title, grouped_title, tmp_path_factory, link, viewer, grouped
 ):
     mirrored_pictures, abandoned, decode = {}, set(), mirror.Mirror._decode
+
+    fed = tmp_path_factory.mktemp("mirror") / "fed.264"
+    viewer = viewer | {"save_stream": fed}
 
     def record(self, number):
         picture = decode(self, number)
@@ -72,14 +76,15 @@ def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
     ):
         patch.setattr(mirror.Mirror, "_decode", record)
         patch.setattr(MirroredAlternatives, "close", put_away)
-        net.lets_through = lambda _datagram: not 10 <= net.session.meter.frames_sent < 25
-        while net.session.meter.frames_sent < 50:
+        net.lets_through = lambda data: is_rtcp(data) or not 10 <= meter.frames_sent < 16
+        meter = net.session.meter
+        while meter.frames_sent < 50:
             net.run(until=net.now + 0.1)
         net.link.configure(LinkSettings(delay=link["delay"]))
         net.run(until=net.now + 2 * link["delay"] + 1)
-    shown = [picture.to_bytes() for _, picture in net.screen.shown]
+    saved = saved_pictures(net, fed)
     assert mirrored_pictures.keys() >= set(range(20, 30))
-    assert {n for n in range(50) if mirrored_pictures.get(n, shown[n]) != shown[n]} <= abandoned
+    assert {n for n in range(50) if mirrored_pictures.get(n, saved[n]) != saved[n]} <= abandoned
     assert grouped or not abandoned
     assert net.session.meter.disagreements == 0
 
@@ -120,9 +125,12 @@ def test_a_disagreement_is_noticed_and_healed(title, after_a_loss):
         net.run(until=0.7)
         show = net.screen.show
         # The viewer spoils a picture, and its account does not say so.
-        net.screen.show = lambda due: show(
-            due._replace(nals=[], whole=False) if 16 <= due.picture < 20 else due
-        )
+
+        def spoil(due):
+            units = [unit._replace(nals=[], is_whole=False) for unit in due.units]
+            return show(due._replace(units=units) if 16 <= due.picture < 20 else due)
+
+        net.screen.show = spoil
         net.run(until=1.0)
         spoilt = quality(net, title, 1)
         net.run()
@@ -132,7 +140,7 @@ def test_a_disagreement_is_noticed_and_healed(title, after_a_loss):
 
 @pytest.mark.parametrize("lateness", ["refused", "never done", "sometimes late"])
 def test_stored_alternatives_stand_in_when_the_cpu_is_short(title, lateness):
-    with network(title, {"delay": 0.07}, {"repair": "auto", "conceal": "copy"}) as net:
+    with network(title, {"delay": 0.07}, {"repair": "amc", "conceal": "copy"}) as net:
         waiting, run_job = [], net.run_job
 
         def run_late(job):

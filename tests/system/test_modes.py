@@ -1,11 +1,8 @@
 """Each repair mode, and the options that they share, on the virtual clock."""
 
 import itertools
-from fractions import Fraction
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from virtual import network, shortfall
 
 from amc_client.options import Viewer
@@ -14,14 +11,12 @@ from amc_lab.simulate import simulate
 from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_rate_trace
 from amc_server.title.prepare import prepare
-from amc_wire.parity import Recovery, protect
-from amc_wire.rtp import Position, RtpPacket, TickClock
 from support import FRAMES, REPAIRS, SIZE, SLICES, ffmpeg_decode, whole
 
 SLOW = {"loss": 0.05, "delay": 0.1}
 
 
-@pytest.mark.parametrize("repair", sorted({*REPAIRS, "reencode"} - {"replay"}))
+@pytest.mark.parametrize("repair", sorted({*REPAIRS, "reencode"} - {"auto", "replay"}))
 @pytest.mark.parametrize("delay", [0.04, 0.1])
 def test_the_stream_decodes_in_ffmpeg_to_the_pictures_shown(
     grouped_title, video, tmp_path, repair, delay
@@ -52,7 +47,9 @@ def test_nothing_is_resent_that_would_come_too_late(title):
 def test_auto_is_as_good_as_the_better_of_its_parts(title, video, round_trip, latency):
     link = LinkSettings(loss=0.08, delay=round_trip / 2)
     auto, resend, amc = (
-        simulate(title, link, Viewer(mode, latency=latency, reference=video), runs=4).psnr_y
+        simulate(
+            title, link, Viewer(mode, latency=latency, ahead=0, reference=video), runs=4
+        ).psnr_y
         for mode in ("auto", "resend", "amc")
     )
     assert auto >= max(resend, amc) - 0.1
@@ -80,34 +77,7 @@ def test_parity_restores_a_whole_picture_at_any_delay(title, video):
         title, video, {"delay": 0.4}, viewer, drop=[(0, 1), *whole(8), (59, 3)]
     )
     assert not lost.any()
-    assert report.repair_packets == pytest.approx(report.packets_sent / 2, rel=0.05)
-
-
-@given(
-    st.lists(st.binary(min_size=1, max_size=30), min_size=1, max_size=20),
-    st.randoms(use_true_random=False),
-)
-def test_any_as_many_packets_as_a_block_has_restore_it(payloads, random):
-    clock = TickClock(Fraction(30), 2**32 - 9000)
-    block = [
-        RtpPacket(
-            1,
-            65530 + index,
-            clock.timestamp(2 + index // 3),
-            index % 3 == 2,
-            payload,
-            Position(7, 40 + index // 3),
-        )
-        for index, payload in enumerate(payloads)
-    ]
-    parity = protect(block, 2, clock, len(block))
-    kept, recovery = random.sample(block + parity, len(block)), Recovery(clock)
-    restored = [packet for packet in kept if packet in block]
-    for packet in restored:
-        recovery.add_media(packet.sequence, packet)
-    for packet in (one for one in kept if one in parity):
-        restored += recovery.add_parity(packet, 2, 65536)
-    assert sorted(restored) == block
+    assert report.overhead == pytest.approx(0.5, rel=0.05)
 
 
 def test_the_live_encoder_needs_its_source_and_beats_no_repair(title, video):

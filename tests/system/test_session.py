@@ -30,12 +30,12 @@ def nack_everything(net):
 def test_pause_and_resume_lose_nothing(title):
     with network(title, {"delay": 0.03}) as net:
         net.run(until=0.7)
-        net.session.pause()
+        net.session.pause(net.now)
         net.run(until=1.0)
         held = len(net.screen.shown)
         net.run(until=3 * SILENCE_LIMIT)
-        assert (len(net.screen.shown), net.session.state) == (held, "paused")
-        net.session.resume()
+        assert (len(net.screen.shown), net.session.state(net.now)) == (held, "paused")
+        net.session.resume(net.now)
         net.run()
     assert [picture.to_bytes() for _, picture in net.screen.shown] == [
         picture.to_bytes() for picture in clean_pictures(title)
@@ -47,12 +47,12 @@ def test_seek_and_loop_go_on_from_key_pictures(grouped_title):
     clean = clean_pictures(grouped_title)
     with network(grouped_title, loop=True) as net:
         net.run(until=0.32)
-        net.session.seek(1.6)
+        net.session.seek(1.6, net.now)
         net.run(until=1.2)
     assert order_shown(net)[:30] == [*range(10), *range(45, 60), *range(5)]
     assert all(picture.to_bytes() == clean[index].to_bytes() for index, picture in net.screen.shown)
     with pytest.raises(ValueError, match=r"from 0 to 2\.00 s"):
-        net.session.seek(2)
+        net.session.seek(2, net.now)
 
 
 @settings(max_examples=40)
@@ -74,11 +74,11 @@ def test_the_viewer_follows_pauses_and_seeks_that_it_never_heard_of(title, steps
             if step in ("cut", "mend"):
                 net.lets_through = lambda _datagram, step=step: step == "mend"
             elif step == "seek":
-                net.session.seek(0)
+                net.session.seek(0, net.now)
             else:
-                getattr(net.session, step)()
+                getattr(net.session, step)(net.now)
         net.lets_through = lambda _datagram: True
-        net.session.resume()
+        net.session.resume(net.now)
         net.run(until=net.now + 0.6)
         settled = len(net.screen.shown)
         net.run(until=net.now + 0.2)
@@ -112,7 +112,7 @@ def test_pictures_keep_coming_through_a_long_outage_and_then_heal(title):
     assert psnr(picture.y, clean_pictures(title)[index].y) > 38
 
 
-def test_playout_follows_a_delay_that_grows_past_the_buffer(title):
+def test_sending_follows_a_delay_that_grows_past_the_buffer(title):
     with network(title, loop=True) as net:
         net.run(until=1)
         net.link.configure(LinkSettings(delay=0.3))
@@ -168,21 +168,19 @@ def test_feedback_beyond_the_rate_is_ignored_and_silence_ends_the_session(title)
             net.session.receive(nack_everything(net), VIEWER, net.now)
         assert net.session.meter.nack_count == FEEDBACK_RATE
         net.session.poll(net.now + SILENCE_LIMIT)
-    assert net.session.state == "ended"
+    assert net.session.state(net.now) == "ended"
 
 
 @pytest.fixture
 def ledger():
     """Five pictures of two one-packet slices, from sequence number 100, sent a second apart."""
-    ledger = Ledger(100)
+    ledger = Ledger(100, 1.0)
     for index in range(5):
         first = 100 + 2 * index
         slices = [SentSlice(range(first + n, first + n + 1), range(n, n + 1)) for n in (0, 1)]
-        ledger.record(
-            SentPicture(
-                index, index, index == 0, index, index, index, range(first, first + 2), slices
-            )
-        )
+        packets = range(first, first + 2)
+        sent = SentPicture(index, index, index == 0, index, index, packets, slices, sent_at=index)
+        ledger.record(sent, may_arrive=lambda _sequence: False)
     return ledger
 
 

@@ -16,6 +16,7 @@ from amc_netem.settings import LinkSettings
 from amc_server.policies.modes import find_mode
 from amc_server.stream.description import describe
 from amc_server.stream.protocols import open_native
+from support import ffmpeg_decode
 
 
 def shortfall(title, video, link=None, viewer=None, **options):
@@ -29,16 +30,19 @@ def shortfall(title, video, link=None, viewer=None, **options):
 class RecordingScreen(Screen):
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.shown = []
+        self.shown, self.dues, self.ticks_decoded = [], [], []
 
     def show(self, due):
+        del self.ticks_decoded[len(self.ticks_decoded) - due.take_back :]
+        self.ticks_decoded += [unit.tick for unit in due.units]
         if result := super().show(due):
             self.shown.append((due.picture, result[0].copy()))
+            self.dues.append(due)
         return result
 
 
 @contextlib.contextmanager
-def network(title, link=None, viewer=None, *, loop=False, secure=True, **numbers):
+def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, **numbers):
     viewer = Viewer(**({"repair": "amc1"} | (viewer or {})))
     request, mode = viewer.request(title.name, loop=loop), find_mode(viewer.repair)
     description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
@@ -47,8 +51,8 @@ def network(title, link=None, viewer=None, *, loop=False, secure=True, **numbers
     with RecordingScreen(viewer, description, Tally()) as screen:
         screen.start(description, None)
         ends = (
-            open_native(title, request, mode, description, 0.0),
-            Receiver(description, viewer, 0.0),
+            open_native(title, request, mode, description, now),
+            Receiver(description, viewer, now),
         )
         yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)
 
@@ -57,3 +61,11 @@ def clean_pictures(title):
     with network(title) as net:
         net.run()
     return [picture for _, picture in net.screen.shown]
+
+
+def saved_pictures(net, path):
+    """What ffmpeg makes of a finished run's saved stream, by tick."""
+    ticks, data = sorted(net.screen.ticks_decoded), ffmpeg_decode(path)
+    size = len(net.screen.shown[0][1].to_bytes())
+    pictures = [data[at : at + size] for at in range(0, len(data), size)]
+    return dict(zip(ticks, pictures, strict=True))

@@ -72,6 +72,7 @@ class Description(Message):
     frames: int = Field(gt=0)
     rate_numerator: int = Field(gt=0)
     rate_denominator: int = Field(gt=0)
+    bitrate: float = Field(default=0, description="Of the default stream's payload.")
     key_pictures: list[int] = Field(min_length=1)
     loop: bool
     sps: bytes

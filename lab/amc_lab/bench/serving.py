@@ -53,6 +53,7 @@ def server_cost(setting: Setting) -> Iterator[Figure]:
     many = max(min(_BUSY_MACROBLOCKS // setting.title.sps.macroblocks, 40), 1)
     with Server(setting.title.path.parent, "--max-load", "100%") as server:
         for repair, viewers in (
+            ("auto", many),
             ("amc1", many),
             ("amc", -(-many // 12)),
             ("amc2", -(-many // 12)),

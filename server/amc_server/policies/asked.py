@@ -19,14 +19,14 @@ _FINER = 2  # than the title's quantiser, since the rest of the group inherits t
 
 
 class AskedResends(PacketPolicy):
-    """Each packet sent earns one resend, so that NACKs can at most double the traffic."""
+    """Each packet and each byte sent earns one of resends, so NACKs at most double the traffic."""
 
     def __init__(self, stream: Stream) -> None:
         super().__init__(stream)
         self._order: deque[tuple[float, int]] = deque()
         self._kept: dict[int, tuple[RtpPacket, float]] = {}  # each with when it last left
         self._waiting: deque[RtpPacket] = deque()
-        self._earned = 0
+        self._packets_earned, self._bytes_earned = 0, 0.0
 
     @property
     def has_resends(self) -> bool:
@@ -38,7 +38,9 @@ class AskedResends(PacketPolicy):
             self._order.append((now, packet.sequence & 0xFFFF))
         while self._order[0][0] < now - _KEPT_SECONDS or len(self._order) > _KEPT_PACKETS:
             self._kept.pop(self._order.popleft()[1], None)
-        self._earned = min(self._earned + len(packets), len(self._order))
+        self._packets_earned = min(self._packets_earned + len(packets), len(self._order))
+        earned = self._bytes_earned + sum(len(packet.payload) for packet in packets)
+        self._bytes_earned = min(earned, _KEPT_SECONDS * self.stream.pacer.title_rate)
         return packets
 
     def on_feedback(self, feedback: Control, now: float) -> None:
@@ -46,10 +48,13 @@ class AskedResends(PacketPolicy):
         gap = max(pacer.least_round_trip / 2, _LEAST_GAP)
         for sequence in [] if pacer.is_congested(now) else feedback.nacks:
             packet, left_at = self._kept.get(sequence, (None, now))
-            if packet and self._earned and now >= left_at + gap:
+            if not packet or now < left_at + gap:
+                continue
+            if self._packets_earned and self._bytes_earned >= len(packet.payload):
                 self._kept[sequence] = packet, now
                 self._waiting.append(packet.as_resend())
-                self._earned -= 1
+                self._packets_earned -= 1
+                self._bytes_earned -= len(packet.payload)
 
     def take_resend(self, now: float) -> RtpPacket | None:
         if not self._waiting:

@@ -83,7 +83,10 @@ class Resender(PacketPolicy):
 
     def take_resend(self, now: float) -> RtpPacket | None:
         while self._queue:
-            if lost := self.lost.get(self._queue.popleft()):
+            lost = self.lost.get(sequence := self._queue.popleft())
+            if lost and self._time_left(lost.sent, now) < 0:
+                self._give_up(sequence)
+            elif lost:
                 resend = lost.packet.as_resend()
                 self.stream.meter.count_packets([resend], now)
                 return resend
@@ -113,7 +116,11 @@ class Resender(PacketPolicy):
     def _time_left(self, sent: SentPicture, now: float) -> float:
         """For a resend to be of use. The viewer decodes no further than the server has sent."""
         stream, last = self.stream, sent.tick + self._depth
-        if self._is_awaited(sent) or (self._depth and stream.timeline.tick <= last):
+        if self._is_awaited(sent):
+            return math.inf
+        if stream.pacer.is_slower_than_title:  # only what is already sent can still be in time
+            last = min(last, stream.timeline.tick - 1)
+        elif self._depth and stream.timeline.tick <= last:
             return math.inf
         doubt = _SLACK + stream.pacer.backlog(now)
         return stream.timeline.time_left(last, now) - doubt

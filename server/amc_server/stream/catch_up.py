@@ -10,6 +10,7 @@ import math
 from amc_server.policies.base import PicturePolicy, Stream
 
 _HEADERS = 1.05  # about what packets add to a picture
+_MARGIN = 1.25
 _PATIENCE = 0.2  # seconds of lateness that a dip in capacity may cause before any gap
 _OUTAGE = 0.5  # seconds behind, before a picture has even begun to leave
 _WORTH_RESUMING = 0.4  # seconds that resuming must save, since its pictures are not the default
@@ -40,12 +41,13 @@ class CatchUp:
             return tick
         time_left = timeline.time_left(tick, now) - self._pacer.backlog(now)
         was_slow = self.is_link_slow(now)
-        if capacity < self._pacer.title_rate and time_left < _THIN_BUFFER:
+        if self._pacer.is_slower_than_title and time_left < _THIN_BUFFER:
             self._slow_until = max(self._slow_until, now + _SLOW_FOR)
         lateness = self._seconds(tick) - time_left
         if not timeline.is_playing or lateness <= (0 if was_slow else _PATIENCE):
             return tick
-        target = self._best_start(now, is_after_outage=time_left < -_OUTAGE)
+        is_after_outage = time_left < -_OUTAGE and not self.is_link_slow(now)
+        target = self._best_start(now, is_after_outage=is_after_outage)
         if target != tick:
             self.skipped_to, self.early_until = target, target + 1
             if capacity < 1.5 * self._pacer.title_rate:
@@ -83,8 +85,10 @@ class CatchUp:
         if not timeline.has_picture(start):
             return start
         end = min(self._next_key(start), start + self._ticks(2 * _LONGEST_GAP))
+        # Leaving a gap for a key picture that then misses its time would lose both.
+        margin = 1.0 if start == timeline.tick else _MARGIN
         for tick in range(start, end):
-            now += self._seconds(tick)
+            now += margin * self._seconds(tick)
             if timeline.time_left(tick, now) >= 0:
                 return tick
         return None

@@ -43,6 +43,7 @@ def describe(
         frames=title.frames,
         rate_numerator=title.rate.numerator,
         rate_denominator=title.rate.denominator,
+        bitrate=8 * title.metadata.default_bytes / title.duration,
         key_pictures=title.metadata.key_pictures,
         loop=request.loop,
         sps=title.metadata.sps,

@@ -25,6 +25,8 @@ MIRROR_BYTES = 2 << 30  # for all sessions together
 TOTALS = (
     "frames_sent",
     "frames_late",
+    "frames_skipped",
+    "wire_bytes",
     "packets_sent",
     "bytes_sent",
     "default_bytes",

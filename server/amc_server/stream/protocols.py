@@ -17,6 +17,7 @@ from amc_wire.udp import Address
 
 _FIRST_REPEAT = 0.02  # seconds; each later one waits twice as long
 _LONGEST_PROBE_GAP = 0.1
+_REPORT_BYTES, _REPORT_SHARE = 120, 0.08  # of the capacity, at the most
 _IDLE_TICKS = 1.5  # without a packet, after which a report shows the viewer what it lacks
 
 
@@ -94,10 +95,12 @@ class Protocol2Session(NativeSession):
 
     def _report(self, now: float) -> None:
         super()._report(now)
-        self._next_report, self._repeat = now + self._repeat, min(2 * self._repeat, REPORT_INTERVAL)
+        least_gap = _REPORT_BYTES / (_REPORT_SHARE * (self.pacer.capacity or math.inf))
+        self._next_report = now + max(self._repeat, least_gap)
+        self._repeat = min(2 * max(self._repeat, least_gap), REPORT_INTERVAL)
         if now >= self._probe_at:
             self._probe_gap = min(2 * self._probe_gap, _LONGEST_PROBE_GAP)
-            self._probe_at = now + self._probe_gap
+            self._probe_at = now + max(self._probe_gap, least_gap)
 
     def _say(self, control: Control, address: Address = ()) -> None:
         timeline = self.timeline

@@ -7,7 +7,7 @@ now and then to see the least delay again. Unlike BBR it need not probe by overf
 packets leave in short bursts, whose spacing on arrival shows the rate.
 
 A sender that yields to every queue starves beside TCP. So whatever the queue, it may take nearly
-half the link, within a window that shrinks as TCP's does when a standing queue loses packets.
+half the link, a share that shrinks, as TCP's does, when a standing queue loses packets.
 Alone on a link, that share never keeps a queue from draining.
 """
 
@@ -25,11 +25,18 @@ _INITIAL_WINDOW = 10 * FULL_PACKET  # of the first picture, as TCP's (RFC 6928)
 _LEAST_RATE, _GREATEST_RATE = 2000.0, MAX_BURST_PACKETS * FULL_PACKET / BURST_GAP
 _LEAD = 0.004  # seconds before the bottleneck is free, for timers
 _QUEUED, _CONGESTED = 0.01, 0.025  # seconds of standing queue
-_DRAIN_INTERVAL = 5.0
+# Seconds between drains, and their depth. Beside a rival, the least delay seen may hold its queue.
+_DRAIN, _DRAIN_BESIDE_RIVAL = (5.0, 0.01), (0.5, 0.2)
+_RIVAL_MEMORY = 1.0
 _SILENCE = 0.4  # seconds that an acknowledgement may be overdue before sending stops
+_MOST_SILENCE = 1.5  # where feedback is lost too
+_FIRST_SILENCE = 0.15  # while the rate is only a guess
 _REORDERING = 0.03
-_FAIR_SHARE, _LEAST_SHARE = 0.47, 1 / 16
-_BACKOFF = 0.7  # CUBIC's (RFC 9438)
+_OUTAGE_PACKETS, _PROBE_PACKETS = 16, 4  # after so many lost in a row, only so many are in flight
+_MOST_RANDOM_LOSS = 0.2  # that is made up for; more would feed congestion that passes for it
+_FAIR_SHARE, _LEAST_SHARE = 0.47, 0.02
+_MOST_GROWTH = 1.5  # of that share over what is being delivered
+_BACKOFF, _REGAIN = 0.85, 0.15  # for a round trip with congestion, and for a second
 
 
 class CongestionController(Pacer):
@@ -39,12 +46,15 @@ class CongestionController(Pacer):
         self.path = PathDelay()
         self.report_time: float | None = None  # of the newest report, on the viewer's clock
         self._in_flight: deque[SentPacket] = deque()
-        self._overtaken: deque[tuple[float, SentPacket]] = deque()  # with when that became known
+        # Each with when that became known, and whether the link was up.
+        self._overtaken: deque[tuple[float, SentPacket, bool]] = deque()
         self._by_key: dict[tuple[int, int], SentPacket] = {}
-        self._is_opening = False
-        self._burst_size = 0
-        self._drain_at, self._feedback_at = math.inf, -math.inf
-        self._window, self._backed_off_at = math.inf, -math.inf
+        self._is_opening, self._last_round_trip = False, 0.0
+        self._reports, self._silence = 0, _SILENCE
+        self._rival_until = -math.inf
+        self._burst_size = self._lost_in_a_row = 0
+        self._drained_at = self._echoed_at = self._feedback_at = -math.inf
+        self._share, self._backed_off_at = _FAIR_SHARE, -math.inf
 
     @property
     def has_unacknowledged(self) -> bool:
@@ -57,8 +67,9 @@ class CongestionController(Pacer):
             at = min(self._free_at - head_start, math.inf if self._is_opening else due_at)
         else:
             at = self._free_at - _LEAD - path.allowance
-            if at >= self._drain_at:
-                at = self._free_at + _QUEUED + FULL_PACKET / self._rate
+            interval, depth = self._drain
+            if at >= self._drained_at + interval:
+                at = self._free_at + depth + FULL_PACKET / self._rate
             at = min(at, self._burst_at + self._burst_size / self._fair_rate())
         at = max(at, self._burst_at + BURST_GAP, not_before, self._feedback_at)
         return at if at < self._silent_at() else math.inf
@@ -78,12 +89,10 @@ class CongestionController(Pacer):
         sent = self._by_key[key] = SentPacket(key, size, now)
         self._in_flight.append(sent)
         if now != self._burst_at:
-            if (
-                self._drain_at == math.inf
-                or now >= self._free_at + _QUEUED
-                or now >= self._drain_at + self._full_round_trip()
-            ):
-                self._drain_at = now + _DRAIN_INTERVAL
+            interval, depth = self._drain
+            is_given_up = now >= self._drained_at + interval + self._full_round_trip() + depth
+            if now >= self._free_at + depth or is_given_up:
+                self._drained_at = now
             self._burst_at, self._burst_size = now, 0
         self._burst_size += size
         self._queue(sent)
@@ -91,10 +100,17 @@ class CongestionController(Pacer):
 
     def on_round_trip(self, seconds: float, sent_at: float, now: float) -> None:
         super().on_round_trip(seconds, sent_at, now)
-        self._settle(sent_at, now)
+        self._echoed_at = sent_at
+
+    def _add_round_trip(self, seconds: float, now: float) -> None:
+        super()._add_round_trip(seconds, now)
+        self._last_round_trip = seconds
 
     def on_feedback(self, feedback: Control, now: float) -> None:
         self._feedback_at = now
+        if account := feedback.account:  # they are numbered, which shows how many get through
+            self._reports += 1
+            self._silence = min(_SILENCE * max(account.number / self._reports, 1), _MOST_SILENCE)
         if not (report := feedback.arrival_report):
             return
         last = self.report_time
@@ -105,11 +121,16 @@ class CongestionController(Pacer):
         self.report_time, path = reported_at, self.path
         if arrivals := self._take_arrivals(report, reported_at):
             path.add(arrivals, now)
+            arrival, last_packet = arrivals[-1]
+            self._add_round_trip(max(now - last_packet.sent_at - (reported_at - arrival), 0), now)
             newest = max(packet.sent_at for _, packet in arrivals)
             self._settle(math.nextafter(newest, -math.inf), now)
             while self._in_flight and self._in_flight[0].is_reported:
-                self._overtaken.append((now, self._in_flight.popleft()))
+                self._overtake(now)
             self._update_rate()
+            if path.has_rival:
+                self._rival_until = now + _RIVAL_MEMORY
+        self._settle(self._echoed_at, now)
         self._count_losses(now)
         if path.base < math.inf:
             doubt = path.allowance + path.queue_delay + BURST_GAP
@@ -120,22 +141,31 @@ class CongestionController(Pacer):
 
     def _queue(self, packet: SentPacket) -> None:
         """Follow a packet through the model's bottleneck."""
-        seconds = packet.size * (1 - self.loss.share) / self._rate
+        seconds = packet.size * (1 - min(self.loss.share, _MOST_RANDOM_LOSS)) / self._rate
         self._free_at = max(self._free_at, packet.sent_at) + seconds
 
+    @property
+    def _drain(self) -> tuple[float, float]:
+        return _DRAIN_BESIDE_RIVAL if self._feedback_at < self._rival_until else _DRAIN
+
     def _full_round_trip(self) -> float:
-        return max(self.least_round_trip + self.path.queue_delay, _QUEUED)
+        return max(self._last_round_trip, _QUEUED)
 
     def _silent_at(self) -> float:
         if not self._in_flight:
             return math.inf
+        if self._lost_in_a_row >= _OUTAGE_PACKETS and len(self._in_flight) >= _PROBE_PACKETS:
+            return -math.inf
         patience = self._full_round_trip() + self.path.allowance + FULL_PACKET / self._rate
-        return self._in_flight[0].sent_at + patience + _SILENCE
+        return (
+            self._in_flight[0].sent_at
+            + patience
+            + (self._silence if self.capacity else _FIRST_SILENCE)
+        )
 
     def _fair_rate(self) -> float:
         link = self.path.link_rate.rate() if self.path.link_rate else self._rate
-        by_window = max(self._window / self._full_round_trip(), _LEAST_SHARE * link)
-        return min(by_window, _FAIR_SHARE * link)
+        return min(self._share * link, _MOST_GROWTH * self._rate)
 
     def _take_arrivals(
         self, report: ArrivalReport, reported_at: float
@@ -155,7 +185,12 @@ class CongestionController(Pacer):
         """What was sent until then has arrived or is lost, as the path keeps its order."""
         self.reported_until = max(self.reported_until, sent_at)
         while self._in_flight and self._in_flight[0].sent_at <= sent_at:
-            self._overtaken.append((now, self._in_flight.popleft()))
+            self._overtake(now)
+
+    def _overtake(self, now: float) -> None:
+        packet = self._in_flight.popleft()
+        self._lost_in_a_row = self._lost_in_a_row + 1 if packet.arrival is None else 0
+        self._overtaken.append((now, packet, self._lost_in_a_row < _OUTAGE_PACKETS))
 
     def _has_queue(self, seconds: float) -> bool:
         return self.path.queue_delay > seconds + self.path.allowance + FULL_PACKET / self._rate
@@ -170,23 +205,33 @@ class CongestionController(Pacer):
             probe = 1 + min(path.allowance / self._full_round_trip(), 0.25)
             link = path.link_rate.rate() if path.link_rate else 0.0
             rate = max(probe * rate, link, self._rate if self.capacity and path.allowance else 0)
+        if not path.queued_rate.is_sound:
+            rate = min(rate, self._rate)
         self._rate = min(max(rate, _LEAST_RATE), _GREATEST_RATE)
         self.capacity = max(self._rate, self._fair_rate())
 
     def _count_losses(self, now: float) -> None:
+        """A loss beside a standing queue is congestion. Any other is the link's own."""
+        is_congested = self._has_queue(_CONGESTED)
         while self._overtaken and self._overtaken[0][0] <= now - _REORDERING:
-            _, packet = self._overtaken.popleft()
+            _, packet, was_up = self._overtaken.popleft()
             self._by_key.pop(packet.key, None)
-            if packet.is_reported:
-                self.loss.add(is_lost=packet.arrival is None)
             if packet.arrival is not None:
-                self._window += FULL_PACKET * packet.size / self._window
-            elif packet.is_reported and packet.sent_at > self._backed_off_at:
-                self._back_off(now)
+                self.loss.add(is_lost=False)
+                self._regain_share(packet)
+            elif is_congested:
+                self._back_off(packet, now)
+            elif packet.is_reported and was_up:
+                self.loss.add(is_lost=True)
 
-    def _back_off(self, now: float) -> None:
-        if self._has_queue(_CONGESTED) and self.path.link_rate:
-            # From a little above the fair share, so that the mean over a cycle is near it.
-            ceiling = 1.2 * _FAIR_SHARE * self.path.link_rate.rate() * self._full_round_trip()
-            self._window = max(_BACKOFF * min(self._window, ceiling), 2 * FULL_PACKET)
-            self._backed_off_at = now
+    def _back_off(self, lost: SentPacket, now: float) -> None:
+        """Once a round trip."""
+        if lost.sent_at > self._backed_off_at:
+            self._share, self._backed_off_at = max(_BACKOFF * self._share, _LEAST_SHARE), now
+
+    def _regain_share(self, delivered: SentPacket) -> None:
+        """A packet more in flight each round trip, as TCP, and a little in proportion."""
+        link = self.path.link_rate.rate() if self.path.link_rate else self._rate
+        seconds, round_trip = delivered.size / self._fair_rate(), self._full_round_trip()
+        growth = FULL_PACKET / round_trip**2 / link + _REGAIN * self._share
+        self._share = min(self._share + growth * seconds, _FAIR_SHARE)

@@ -17,6 +17,7 @@ _ROUNDING = 0.0015  # of two arrival times
 _JITTER_KEPT = 0.98  # with each pair of packets
 _MAX_ALLOWANCE = 0.25
 _LONGEST_GAP = 0.1  # a longer one is an outage, and says little of the rate after it
+_STEADY_LINK, _WHOLE_LINK = 0.02, 0.8  # of allowance; of the link's rate
 _STEADY_SECONDS, _STEADY_REPORTS, _STEADY_SPREAD = 0.6, 6, 0.004
 
 
@@ -57,16 +58,26 @@ class PathDelay:
         """The delay above the base that need not mean a queue."""
         return min(2 * self._jitter, _MAX_ALLOWANCE)
 
+    @property
+    def has_rival(self) -> bool:
+        """Whether another flow's packets come between ours in the queue."""
+        if not self.link_rate.is_sound or self.allowance > _STEADY_LINK:
+            return False
+        return self.queued_rate.rate() < _WHOLE_LINK * self.link_rate.rate()
+
     def add(self, arrivals: list[tuple[float, SentPacket]], now: float) -> None:
         """The packets that one report is the first to tell of, in the order of their arrival."""
         delay = min(arrival - packet.sent_at for arrival, packet in arrivals)
         self._base.add(delay, now)
         self._recent.add(delay, now)
+        leaders = []  # of their bursts, which wait behind none of their own
         for arrival, packet in arrivals:
+            if packet.sent_at != self._last_sent_at:
+                leaders.append((arrival, packet))
             if packet.sent_at + self.base <= self.last_arrival + _ROUNDING:
                 self._add_gap(packet, max(arrival - self.last_arrival, 0.0))
             self.last_arrival, self._last_sent_at = arrival, packet.sent_at
-        self._notice_new_route(arrivals, now)
+        self._notice_new_route(leaders, now)
         self.queue_delay = delay - self.base
 
     def _add_gap(self, packet: SentPacket, gap: float) -> None:
@@ -83,7 +94,7 @@ class PathDelay:
 
     def _notice_new_route(self, arrivals: list[tuple[float, SentPacket]], now: float) -> None:
         """A queue grows and shrinks. A delay that has risen and then stands still is distance."""
-        if not self.link_rate:
+        if not (arrivals and self.link_rate):
             return
         rate, latest = self.link_rate.rate(), self._latest
         latest.append((now, min(at - one.sent_at - one.size / rate for at, one in arrivals)))

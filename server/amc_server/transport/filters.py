@@ -33,6 +33,7 @@ class DeliveryRate:
     """Bytes over time, of the newest packets that arrived on the heels of another."""
 
     _MOST_PACKETS = 64
+    _LEAST_BYTES, _LEAST_SECONDS = 2500, 0.02
     _RESOLUTION = 1 / 1024  # of arrival times
 
     def __init__(self) -> None:
@@ -41,6 +42,11 @@ class DeliveryRate:
 
     def __bool__(self) -> bool:
         return bool(self._samples)
+
+    @property
+    def is_sound(self) -> bool:
+        """A link may let a frame's worth of packets through at once, however slow it is."""
+        return self._bytes >= self._LEAST_BYTES or self._seconds >= self._LEAST_SECONDS
 
     def add(self, size: int, gap: float, span: float) -> None:
         """The estimate covers about `span` seconds of gaps."""

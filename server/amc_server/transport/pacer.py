@@ -7,7 +7,7 @@ would lengthen it, then holds back. `congestion.py` extends this for receivers t
 
 import math
 
-from amc_server.transport.filters import LossEstimate
+from amc_server.transport.filters import LossEstimate, WindowedMinimum
 from amc_wire.rtcp import Control
 from amc_wire.rtp import IP_AND_UDP_BYTES, RtpPacket
 
@@ -17,6 +17,7 @@ _BURST_SECONDS = 0.01
 _PACING_GAIN = 2.5
 _CONGESTED = 0.1  # seconds of queue
 _BELIEVED_FOR = 6.0  # seconds; some receivers report only every five
+_ROUTE_SECONDS = 30.0  # after which a longer round trip is taken for a longer way
 _SMOOTHING = 1 / 8
 
 
@@ -31,6 +32,7 @@ class Pacer:
         self.loss = LossEstimate()
         self.round_trip: float | None = None
         self.least_round_trip = 0.0
+        self._least_round_trip = WindowedMinimum(_ROUTE_SECONDS)
         # The last feedback could tell the fate of packets that left the bottleneck before this.
         self.reported_until = -math.inf
         self._free_at = self._burst_at = -math.inf
@@ -39,6 +41,10 @@ class Pacer:
     @property
     def burst_bytes(self) -> float:
         return self._rate * _BURST_SECONDS
+
+    @property
+    def is_slower_than_title(self) -> bool:
+        return self.capacity is not None and self.capacity < self.title_rate
 
     @property
     def has_unacknowledged(self) -> bool:
@@ -67,11 +73,14 @@ class Pacer:
 
     def on_round_trip(self, seconds: float, sent_at: float, now: float) -> None:
         """The viewer has had an RTCP packet that was sent at `sent_at`."""
-        if self.round_trip is None:
-            self.round_trip = self.least_round_trip = seconds
-        self.round_trip += _SMOOTHING * (seconds - self.round_trip)
-        self.least_round_trip = min(self.least_round_trip, seconds)
+        self._add_round_trip(seconds, now)
         self._queue_delay, self._measured_at = seconds - self.least_round_trip, now
+
+    def _add_round_trip(self, seconds: float, now: float) -> None:
+        before = seconds if self.round_trip is None else self.round_trip
+        self.round_trip = before + _SMOOTHING * (seconds - before)
+        self._least_round_trip.add(seconds, now)
+        self.least_round_trip = self._least_round_trip.value
 
     def on_feedback(self, feedback: Control, now: float) -> None:
         self.reported_until = now - self.least_round_trip - self.backlog(now)

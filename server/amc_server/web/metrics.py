@@ -13,6 +13,8 @@ from amc_server.workers.station import Station, Status, Totals
 _COUNTERS = {
     "frames_sent": ("amc_frames_sent", "Pictures sent."),
     "frames_late": ("amc_frames_late", "Pictures that left over 10 ms after their time."),
+    "frames_skipped": ("amc_frames_skipped", "Pictures left out, as they could not be in time."),
+    "wire_bytes": ("amc_wire_bytes", "All datagrams sent, with IP and UDP headers."),
     "packets_sent": ("amc_packets_sent", "Media packets sent."),
     "bytes_sent": ("amc_sent_bytes", "RTP payload sent."),
     "default_bytes": ("amc_default_bytes", "The payload that default streams would have taken."),

@@ -28,12 +28,13 @@ function viewerCard({ id, repair }) {
   const node = element("figure.card", { style, dataset: { repair } }, view.node, caption);
   const card = { node, view, repair, scores: [] };
 
-  card.update = ({ overhead, time }) => {
+  card.update = ({ overhead, time, isLinkSlow }) => {
     card.scores = card.scores.filter(([at]) => at > time - SECONDS);
     const recent = card.scores.filter(([at]) => at > time - MEAN_SECONDS);
     const sum = recent.reduce((total, [, value]) => total + value, 0);
     setText(score, recent.length ? decibels(sum / recent.length) : "");
-    setText(cost, repair === "none" ? "Damage stays until the next key picture" : `Heals for ${percent(overhead)} more bytes`);
+    const outcome = repair === "none" ? "Damage stays until the next key picture" : `Heals for ${percent(overhead)} more bytes`;
+    setText(cost, isLinkSlow ? "The link is too slow for this title" : outcome);
   };
   return card;
 }

@@ -2,7 +2,7 @@
 
 import { comparison } from "./compare.js";
 import { element, emptyState, keyedList, setBadge, setText, toast } from "./dom.js";
-import { FIGURES, bitrate, clock, playCommand, protocolName, repairName, stateName, stateTone } from "./format.js";
+import { FIGURES, bitrate, clock, playCommand, protocolName, repairName, stateBadge } from "./format.js";
 
 function sessionRow({ id, title, repair, protocol }) {
   const href = `#/sessions/${id}`;
@@ -14,7 +14,7 @@ function sessionRow({ id, title, repair, protocol }) {
     cell("Repair", repairName(repair)), cell("State", state), ...cells);
 
   function update(session) {
-    setBadge(state, stateName(session.state), stateTone(session.state));
+    setBadge(state, ...stateBadge(session));
     FIGURES.forEach(([, name, show], index) => setText(cells[index], show(session[name])));
   }
   return { node, update };

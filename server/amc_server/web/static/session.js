@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { element, emptyState, setBadge, setText } from "./dom.js";
-import { FIGURES, clock, count, protocolName, repairColour, repairName, stateName, stateTone } from "./format.js";
+import { FIGURES, bitrate, clock, count, protocolName, repairColour, repairName, seconds, stateBadge } from "./format.js";
 import { mapLegend, screen } from "./screen.js";
 import { act, request } from "./server.js";
 
@@ -59,7 +59,11 @@ export function controls(path) {
 export function sessionPage(id, leaving) {
   const path = `/api/sessions/${id}`;
   const [name, repair, protocol, state] = [element("h1"), element("span.badge"), element("span.badge"), element("span.badge")];
-  const figures = [...FIGURES, ["Packets sent", "packetsSent", count, "Media packets"]];
+  const figures = [...FIGURES,
+    ["Packets sent", "packetsSent", count, "Media packets"],
+    ["Sent ahead", "ahead", seconds, "Video sent beyond the position"],
+    ["Capacity", "availableOutgoingBitrate", bitrate, "What the link gives this viewer"],
+    ["Left out", "framesSkipped", count, "Pictures that could not have arrived in time"]];
   const values = figures.map(([, figure]) => element("dd", { dataset: { figure } }));
   const tiles = figures.map(([label, , , title], index) => element("div", { title }, element("dt", label), values[index]));
   const [view, buttons, charts] = [screen("No macroblocks to show"), controls(path), chartsSection(path, leaving)];
@@ -78,7 +82,7 @@ export function sessionPage(id, leaving) {
     setText(name, session.title);
     setBadge(repair, repairName(session.repair), repairColour(session.repair) === "healed" ? "good" : "warn");
     setBadge(protocol, protocolName(session.protocol));
-    setBadge(state, stateName(session.state), stateTone(session.state));
+    setBadge(state, ...stateBadge(session));
     figures.forEach(([, figure, wording], index) => setText(values[index], wording(session[figure])));
     buttons.update(session);
   }

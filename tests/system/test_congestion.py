@@ -1,0 +1,154 @@
+"""Pacing, congestion control and fairness, on the virtual clock."""
+
+import contextlib
+from random import Random
+
+import numpy as np
+import pytest
+from tcp import Cubic
+from virtual import network
+
+from amc_lab.network import run_together
+from amc_netem.link import Link
+from amc_netem.settings import LinkSettings
+from amc_server.policies.modes import BROWSER_MODE, RTSP_MODES
+from amc_server.stream.description import describe
+from amc_server.stream.stock import StockSession, Track, Wiring
+from amc_server.title.prepare import prepare
+from amc_wire.messages import SessionRequest
+from amc_wire.rtcp import Control, ReceptionReport, short_ntp
+from amc_wire.rtp import RtpPacket
+
+
+@pytest.fixture(scope="module")
+def film(data, tmp_path_factory):
+    path = tmp_path_factory.mktemp("film") / "a.amc"
+    return prepare(data / "video/foreman_cif.264", path, frames=120)
+
+
+@contextlib.contextmanager
+def hungry(film, link, now=0.0):
+    """A viewer that wants all it can get, and decodes nothing. It counts the bytes that come."""
+    with network(film, link, {"repair": "auto", "ahead": 120}, loop=True, now=now) as net:
+        net.screen.show, receive, net.delivered = lambda _due: None, net.receiver.receive, 0
+
+        def count(data, now):
+            net.delivered += len(data) + 28
+            receive(data, now)
+
+        net.receiver.receive = count
+        yield net
+
+
+def measure(net, start, end):
+    """The bits a second delivered, and the 95th percentile of the wait in the queue."""
+    net.run(until=start)
+    before, net.first_shown_at, net.waits = net.delivered, start, []
+    net.run(until=end)
+    return 8 * (net.delivered - before) / (end - start), np.percentile(net.waits, 95)
+
+
+@pytest.mark.parametrize("loss", [0, 0.1])
+@pytest.mark.parametrize("delay", [0.01, 0.3])
+@pytest.mark.parametrize("rate", [600e3, 1.3e6])
+def test_alone_it_fills_the_link_and_not_its_queue(film, rate, delay, loss):
+    """For long enough that the least delay is forgotten, and has to be found again."""
+    with hungry(film, {"rate": rate, "delay": delay, "loss": loss}) as net:
+        delivered, wait = measure(net, 2, 45)
+    assert delivered > 0.9 * rate and wait < 0.1
+
+
+def test_it_follows_the_capacity_down_and_up(film):
+    with hungry(film, {"rate": 1.3e6, "delay": 0.05}) as net:
+        for step, rate in enumerate([500e3, 1.3e6], 1):
+            net.run(until=5 * step)
+            net.link.configure(LinkSettings(rate=rate, delay=0.05))
+            delivered, wait = measure(net, 5 * step + 1.5, 5 * step + 5)
+            assert delivered > 0.9 * rate and wait < 0.1
+    assert net.link.counters.overflowed == 0
+
+
+@pytest.mark.parametrize("change", [{"jitter": 0.03}, {"delay": 0.3}], ids=str)
+def test_delay_that_is_no_queue_does_not_slow_it(film, change):
+    link = {"rate": 1.3e6, "delay": 0.05, "loss": 0.03}
+    with hungry(film, link) as net:
+        net.run(until=3)
+        net.link.configure(LinkSettings(**link | change))
+        assert measure(net, 7, 15)[0] > 0.85 * link["rate"]
+
+
+def test_it_stops_sending_into_a_dead_link(film):
+    with hungry(film, {"rate": 1e6, "delay": 0.05}) as net:
+        net.run(until=2)
+        net.lets_through = lambda _datagram: False
+        net.run(until=3)
+        before = net.session.meter.packets_sent
+        net.run(until=6)
+        assert net.session.meter.packets_sent == before
+        net.lets_through = lambda _datagram: True
+        assert measure(net, 6.5, 9)[0] > 0.9e6
+
+
+@pytest.mark.parametrize("rival", ["viewer", "later TCP", "earlier TCP"])
+@pytest.mark.parametrize(("delay", "queue"), [(0.01, 0.5), (0.04, 0.1), (0.15, 0.5)])
+def test_each_of_two_flows_gets_a_third(film, rival, delay, queue):
+    link, start = {"rate": 600e3, "delay": delay, "queue": queue}, 5.0 * (rival == "earlier TCP")
+    with hungry(film, link, start) as net, hungry(film, link, 2.0) as other:
+        other.link = Link(LinkSettings(**link), 1, bottleneck=net.link.bottleneck)
+        flows = [net, other if rival == "viewer" else Cubic(other.link, 0.0 if start else 2.0)]
+        now = run_together(flows, until=9)
+        before = [flow.delivered for flow in flows]
+        run_together(flows, now, until=29)
+    shares = 8 * np.subtract([flow.delivered for flow in flows], before) / 20 / link["rate"]
+    assert shares.min() > 1 / 3
+
+
+class Stock:
+    """A session with a receiver that sends only receiver reports and NACKs."""
+
+    def __init__(self, title, mode):
+        request, self.packets, self.now = SessionRequest(title="", loop=True), [], 0.0
+        description = describe(title, request, mode, secure=False, random=Random(1))
+        wiring = Wiring("rtsp", Track(self.take_media, self.take_control))
+        self.session = StockSession(title, request, mode, description, wiring, 0.0)
+        self.session.play(0.0)
+
+    def take_media(self, data):
+        self.packets.append((self.now, RtpPacket.parse(data)))
+
+    def take_control(self, data):
+        self.sender_report = self.now, Control.parse(data).sender_info.ntp_timestamp
+
+    def run(self, until):
+        while (deadline := self.session.deadline) < until:
+            self.now = max(self.now, deadline)
+            for data, outlet in self.session.poll(self.now):
+                outlet(data)
+        self.now = until
+
+    def report(self, round_trip, nacks=()):
+        sent_at, timestamp = self.sender_report
+        held = round(65536 * (self.now - sent_at - round_trip))
+        reception = ReceptionReport(0, 0, 0, 0, 0, short_ntp(timestamp), held)
+        self.session.hear(Control(0, reception=reception, nacks=list(nacks)), self.now)
+
+
+def test_a_stock_receivers_key_picture_is_spread_over_half_its_latency(film):
+    stock = Stock(film, RTSP_MODES["amc1"])
+    stock.run(until=0.5)
+    times = [at for at, one in stock.packets if one.timestamp == stock.packets[0][1].timestamp]
+    assert len(times) > 10 and 0.03 < times[-1] - times[0] <= 0.05
+
+
+@pytest.mark.parametrize("mode", [RTSP_MODES["amc1"], BROWSER_MODE], ids=["rtsp", "browser"])
+@pytest.mark.parametrize("round_trip", [0.05, 0.3])
+def test_repair_for_a_stock_receiver_holds_back_while_its_reports_show_a_queue(
+    film, mode, round_trip
+):
+    stock = Stock(film, mode)
+    stock.run(until=0.5)
+    stock.report(0.04)
+    stock.run(until=1.0)
+    stock.report(round_trip, [stock.packets[-8][1].sequence])
+    stock.run(until=2.0)
+    assert (stock.session.meter.overhead > 0) == (round_trip < 0.1)
