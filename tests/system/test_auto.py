@@ -85,7 +85,8 @@ def test_a_slow_link_shows_clean_pictures_or_holds_the_last(clips, tmp_path, cap
     is_clean, is_held = (shown == clean).all(axis=1), (shown == np.roll(shown, 1, 0)).all(axis=1)
     assert (is_clean | is_held).all()
     bytes_shown = sum(clip.title.size(index) for index in np.flatnonzero(is_clean))
-    assert bytes_shown > 0.7 * capacity * clip.title.metadata.default_bytes
+    # The last of the five groups may be out of reach, and then the link has nothing to carry.
+    assert bytes_shown > 0.7 * capacity * clip.title.metadata.default_bytes * 4 / 5
     assert report.frames_damaged == report.frames_held == (~is_clean).sum()
     assert report.link_too_slow > 1
 

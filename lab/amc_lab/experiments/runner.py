@@ -124,8 +124,8 @@ def _measure(report: Report, clean: NDArray[np.float64], duration: float) -> Run
         wire_bytes=report.wire_bytes,
         wire_kbps=report.wire_bytes * 8 / duration / 1000,
         damaged_share=100 * report.frames_damaged / report.frames,
-        start_delay=report.start_delay,
-        queue_delay_p95=report.queue_delay_p95,
+        start_delay=report.start_delay or 0.0,
+        queue_delay_p95=report.queue_delay_p95 or 0.0,
         by_picture=scores.astype(np.float32),
     )
 

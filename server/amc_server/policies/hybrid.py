@@ -12,9 +12,11 @@ from amc_server.policies.parity import ParityEncoder, Source
 from amc_server.policies.parity_rate import Conditions, best_rate
 from amc_server.policies.resend import Resender
 from amc_server.stream.ledger import SentPicture
+from amc_server.transport.pacer import PACKET_OVERHEAD
 from amc_wire.rtp import RtpPacket
 
 _SPARE_SHARE = 0.6  # of the capacity beyond the title's rate, which parity may take
+_SPARE = 0.02  # seconds of the latency, which a resend may need
 _RATE_INTERVAL = 0.1  # seconds for which a parity rate is kept
 
 
@@ -34,10 +36,24 @@ class ResendsAndParity(Resender):
         def is_settled(source: Source) -> bool:
             return source.packet.sequence < settled
 
-        return self._encoder.protect(sent, packets, self._rate, is_settled, now)
+        room = self._room(sent, packets, now) if self._rate else 0
+        return self._encoder.protect(sent, packets, self._rate, is_settled, now, room)
 
     def on_parity_sent(self, packet: RtpPacket, leaves_at: float) -> None:
         self._under_way.append((leaves_at, packet.sequence))
+
+    def _room(self, sent: SentPicture, packets: list[RtpPacket], now: float) -> float:
+        """The bytes that can follow this picture without making the next one late, or later."""
+        title, timeline, pacer = self.stream.title, self.stream.timeline, self.stream.pacer
+        capacity, following = pacer.capacity or pacer.title_rate, sent.tick + 1
+        if not timeline.has_picture(following):
+            return math.inf
+        crossing = (title.size(timeline.picture(following)) + PACKET_OVERHEAD) / capacity
+        free_by = max(
+            timeline.due_at(following) - now, timeline.time_left(following, now) - crossing - _SPARE
+        )
+        size = sum(len(packet.payload) + PACKET_OVERHEAD for packet in packets)
+        return (free_by - pacer.backlog(now)) * capacity - size
 
     def _choose_rate(self, sent: SentPicture, now: float) -> float:
         title, timeline, pacer = self.stream.title, self.stream.timeline, self.stream.pacer

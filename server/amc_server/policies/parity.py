@@ -1,5 +1,6 @@
 """Forward error correction: parity over a window of the latest packets."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from amc_server.policies.base import PacketPolicy, Stream
 from amc_server.stream.ledger import SentPicture
 from amc_wire import parity
-from amc_wire.rtp import RtpPacket
+from amc_wire.rtp import MAX_PAYLOAD, RtpPacket
 
 _CHUNK = parity.MAX_WINDOW // 2  # packets of a large picture after which parity follows
 _WIDTH = 1.3  # of parity, in mean packets: enough to restore most packets with one
@@ -24,12 +25,12 @@ class ParityEncoder:
 
     def __init__(self, stream: Stream) -> None:
         self._stream, metadata = stream, stream.title.metadata
-        packets = metadata.slices / ((stream.request.interleave and 2) or 1)
-        self.mean_packet = min(metadata.default_bytes / max(packets, 1), parity.SYMBOL * 14)
+        mean_slice = metadata.default_bytes / max(metadata.slices, 1)
+        self.mean_packet = min(max(mean_slice, 1), MAX_PAYLOAD)
         self._columns = min(parity.symbol_count(_WIDTH * self.mean_packet), parity.MAX_COLUMNS)
         self.window: deque[Source] = deque(maxlen=parity.MAX_WINDOW)
         self._owed = self.width / 2  # bytes
-        self._count = 0
+        self._count, self._room = 0, math.inf
 
     @property
     def width(self) -> int:
@@ -42,8 +43,13 @@ class ParityEncoder:
         rate: float,
         is_settled: Callable[[Source], bool],
         now: float,
+        room: float = math.inf,
     ) -> list[RtpPacket]:
-        """The picture's packets with parity among them, which leaves out what is settled."""
+        """The picture's packets with parity among them, which leaves out what is settled.
+
+        Parity beyond `room` bytes is put off, for as long as the window holds its packets.
+        """
+        self._room = room
         window, outgoing = self.window, []
         if window and not self._follows(window[-1], sent, packets[0]):
             window.clear()
@@ -57,6 +63,8 @@ class ParityEncoder:
         if rate and not self._stream.timeline.has_picture(sent.tick + 1):
             self._owed += self.width / 2  # nothing will follow, so round to the nearest packet
             outgoing += self._pay(now)
+        if self._room < self.width:
+            self._owed = min(self._owed, max(rate * self.mean_packet * len(window), self.width))
         return outgoing
 
     @staticmethod
@@ -67,7 +75,8 @@ class ParityEncoder:
 
     def _pay(self, now: float) -> list[RtpPacket]:
         size, meter = parity.parity_size(len(self.window), self._columns), self._stream.meter
-        count, self._owed = divmod(self._owed, size)
+        count = int(max(min(self._owed, self._room), 0) / size)
+        self._owed, self._room = self._owed - count * size, self._room - count * size
         count = int(min(count, meter.credit / size))
         if not count:
             return []

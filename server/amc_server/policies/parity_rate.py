@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 _RATES = (0, 0.03, 0.06, 0.09, 0.12, 0.16, 0.2, 0.25, 0.3, 0.36, 0.43, 0.5, 0.6, 0.7, 0.85)
 _DB_PER_LOG_RATE = 6.0  # H.264 gains about 4 dB for twice the bytes
-_DAMAGE_DB = 7.0  # what a picture loses with the logarithm of the losses in it
+_DAMAGE_DB = 7.0  # what a picture loses with the logarithm of the bursts that damage it
+_LEAST_GAIN = 0.2  # dB; the model is rough, and parity is certain only to cost
 _TRIES = 4
 
 
@@ -32,13 +33,14 @@ def _cost(link: Conditions, rate: float) -> float:
         start, end = (max(link.slack, n * link.resend_time) for n in (tries, tries + 1))
         unrestored = mean_wait * (math.exp(-start / mean_wait) - math.exp(-end / mean_wait))
         shown += link.loss**tries * unrestored
-    losses_shown = link.packet_rate * link.loss / math.sqrt(link.burst) * shown
+    bursts_shown = link.packet_rate * link.loss / link.burst * shown
     resent = link.loss * math.exp(-link.resend_time / mean_wait)
-    return _DAMAGE_DB * math.log1p(losses_shown) + _DB_PER_LOG_RATE * math.log1p(rate + resent)
+    return _DAMAGE_DB * math.log1p(bursts_shown) + _DB_PER_LOG_RATE * math.log1p(rate + resent)
 
 
 def best_rate(link: Conditions, most: float) -> float:
     """Bytes of parity for each byte of media."""
     if link.loss < 1e-3 or link.slack > 2 * link.resend_time:
         return 0.0
-    return min((rate for rate in _RATES if rate <= max(most, 0)), key=lambda r: _cost(link, r))
+    rates = (rate for rate in _RATES if rate <= max(most, 0))
+    return min(rates, key=lambda rate: _cost(link, rate) + _LEAST_GAIN * (rate > 0))

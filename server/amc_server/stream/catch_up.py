@@ -29,10 +29,21 @@ class CatchUp:
 
     def reset(self) -> None:
         self.skipped_to = 0
-        self.early_until = 0  # after a gap the link is idle, so these ticks leave at once
 
     def is_link_slow(self, now: float) -> bool:
         return now < self._slow_until
+
+    @property
+    def ahead(self) -> float:
+        """How long before it is due the next picture may leave.
+
+        After a gap, and on a link that is too slow, keeping to the buffer would idle the link.
+        """
+        timeline = self._timeline
+        if timeline.tick == self.skipped_to > 0:
+            return math.inf
+        is_slow = self.skipped_to > 0 and self._pacer.is_slower_than_title
+        return max(timeline.ahead, _LONGEST_GAP * is_slow)
 
     def next_tick(self, now: float) -> int:
         """The tick to send now: the timeline's next, or one after a gap."""
@@ -49,10 +60,9 @@ class CatchUp:
         is_after_outage = time_left < -_OUTAGE and not self.is_link_slow(now)
         target = self._best_start(now, is_after_outage=is_after_outage)
         if target != tick:
-            self.skipped_to, self.early_until = target, target + 1
+            self.skipped_to = target
             if capacity < 1.5 * self._pacer.title_rate:
                 self._slow_until = max(timeline.due_at(target), now) + _SLOW_FOR
-                self.early_until = min(self._next_key(target), target + self._ticks(_LONGEST_GAP))
         return target
 
     def _ticks(self, seconds: float) -> int:

@@ -110,8 +110,7 @@ class Scheduler:
         due_at = timeline.due_at(timeline.tick)
         if timeline.tick == timeline.first_tick:
             return due_at
-        is_early = timeline.tick < self.catch_up.early_until
-        return max(-math.inf if is_early else due_at - timeline.ahead, min(due_at, self._fill_at))
+        return max(due_at - self.catch_up.ahead, min(due_at, self._fill_at))
 
     def _sound_release(self) -> float:
         """Sound goes just before its picture, but waits for none beyond its own time."""
