@@ -79,8 +79,10 @@ def test_a_title_that_is_replaced_or_deleted_plays_on(title, grouped_title, tmp_
         copy.unlink()
         assert get(one, "titles") == []
         wait_for(lambda: playing(one)["framesSent"] > sent + 2 * title.frames)
+        twice = 2 * b"".join(title.access_units())
+        wait_for(lambda: fed.exists() and fed.stat().st_size > len(twice))
         assert viewer.stop() == 0
-    assert fed.read_bytes().startswith(b"".join(title.access_units()))
+    assert fed.read_bytes().startswith(twice)
 
 
 def test_random_bytes_on_every_port_disturb_no_viewer(title, tmp_path):

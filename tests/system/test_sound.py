@@ -86,7 +86,7 @@ def loudness(path):
 
 def test_lost_sound_is_concealed_not_silent(tmp_path):
     title = tone(tmp_path / "a.mkv", "-f", "lavfi", "-i", "sine=440:d=2")
-    report = simulate(title, LinkSettings(loss=0.1), Viewer(output=tmp_path / "out.mkv"))
+    report = simulate(title, LinkSettings(loss=0.1), Viewer("none", output=tmp_path / "out.mkv"))
     levels = loudness(tmp_path / "out.mkv")[5:95]
     assert report.sound_packets_concealed > 4 and levels.min() > np.median(levels) / 4 > 0.01
 

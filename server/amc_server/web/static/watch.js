@@ -1,7 +1,7 @@
 // Watching a title in this browser, over WHEP.
 
 import { element, emptyState, setBadge, setText } from "./dom.js";
-import { FIGURES, count, stateName, stateTone } from "./format.js";
+import { FIGURES, count, stateBadge } from "./format.js";
 import { controls } from "./session.js";
 
 const SHOWN = [
@@ -62,7 +62,7 @@ export function watchPage(name, leaving) {
   function update({ sessions }) {
     last = sessions.find(({ id }) => path?.endsWith(id)) ?? (last && { ...last, state: "ended" });
     if (!last || content.hidden) return;
-    setBadge(state, stateName(last.state), stateTone(last.state));
+    setBadge(state, ...stateBadge(last));
     SHOWN.forEach(([, figure, wording], index) => setText(values[index], wording(last[figure])));
     buttons.update(last);
   }
