@@ -5,10 +5,10 @@ import pytest
 from hypothesis import Phase, settings
 
 import amc_lab.demo  # noqa: F401  (with `prepare`, it imports every kernel)
-from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import load_kernels
 from amc_lab.sample import write_sample
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_title.prepare import prepare
 from support import DATA, FRAMES, SIZE, SLICES, ffmpeg
 
 # Shrinking a failure would rerun whole simulations for minutes.

@@ -20,7 +20,7 @@ import pytest
 from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
-from amc_server.policies.modes import MODES
+from amc_server.repair.modes import MODES
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("AMC_TEST_DATA", ROOT.parent / "shared"))

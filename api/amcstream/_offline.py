@@ -6,13 +6,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from amc_client.options import Viewer
 from amc_client.report import Report
-from amc_codec.encode.settings import Encoding
 from amc_lab import simulate as simulation
-from amc_netem.settings import LinkSettings
-from amc_server.title import prepare as preparation
-from amc_server.title.reader import Title
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title import prepare as preparation
+from amc_title.reader import Title
 
 
 def prepare(

@@ -11,9 +11,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from amc_client.options import Viewer
 from amc_client.play import Playback, Player
 from amc_codec.video.picture import Picture
+from amc_settings.viewer import Viewer
 
 
 def _settle(future: Future[Any], work: Callable[[], Any]) -> None:

@@ -7,7 +7,7 @@ import typer
 from amc_cli.flags import rate_option, share_option, usage_errors
 
 if TYPE_CHECKING:
-    from amc_codec.encode.settings import Encoding
+    from amc_settings.encoding import Encoding
 
 
 def _number(meaning: str) -> Any:
@@ -73,7 +73,7 @@ def encoding_flags(
     ] = None,
 ) -> "Encoding":
     given = {name: value for name, value in locals().items() if value is not None}
-    from amc_codec.encode.settings import Encoding
+    from amc_settings.encoding import Encoding
 
     if bitrate:
         given["bitrate"] = round(bitrate)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from amc_cli import units
-from amc_client.options import Viewer
-from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_loss_trace, read_rate_trace
+from amc_settings import units
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
 
 if TYPE_CHECKING:
     from amc_wire.access import Access

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from amc_cli import console, units
+from amc_cli import console
 from amc_cli.config import Config
 from amc_cli.flags import (
     SIMULATION_ONLY,
@@ -28,7 +28,8 @@ from amc_cli.flags import (
     with_flags,
 )
 from amc_cli.titles import PIPE, refuse_json_in_pipe
-from amc_client.options import Viewer
+from amc_settings import units
+from amc_settings.viewer import Viewer
 from amc_wire.loop import settle
 from amc_wire.udp import show_address
 
@@ -116,8 +117,8 @@ def serve(
     config: Config = None,
 ) -> None:
     """Stream the titles in a folder, with an API and a dashboard."""
+    from amc_server.frontends.webrtc import ice_server as check_ice_server
     from amc_server.run import ServerSettings, running
-    from amc_server.webrtc import ice_server as check_ice_server
 
     with usage_errors():
         access.check_binding(host)

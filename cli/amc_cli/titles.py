@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from amc_cli import console, units
+from amc_cli import console
 from amc_cli.coding import encoding_flags
 from amc_cli.flags import Jobs, Json, Scheduler, refuse_overwriting, usage_errors, with_flags
+from amc_settings import units
 
 if TYPE_CHECKING:
-    from amc_codec.encode.settings import Encoding
+    from amc_settings.encoding import Encoding
 
 TitleFile = Annotated[Path, typer.Argument(metavar="TITLE.amc")]
 PIPE = Path("-")
@@ -99,9 +100,9 @@ def prepare(
     as_json: Json = False,
 ) -> None:
     """Code videos, with their alternative macroblocks, into titles."""
-    from amc_codec.encode.settings import BESIDE_THE_STREAM, Encoding
-    from amc_server.title.batch import Options, prepare_all
-    from amc_server.title.executors import open_pool
+    from amc_settings.encoding import BESIDE_THE_STREAM, Encoding
+    from amc_title.batch import Options, prepare_all
+    from amc_title.executors import open_pool
 
     if copy and (
         size or encoding != Encoding(**{name: vars(encoding)[name] for name in BESIDE_THE_STREAM})
@@ -148,7 +149,7 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe a title."""
-    from amc_server.title.reader import Title
+    from amc_title.reader import Title
 
     opened = Title(title)
     if verify:
@@ -165,7 +166,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a title's default stream in Annex B form."""
-    from amc_server.title.reader import Title
+    from amc_title.reader import Title
 
     refuse_overwriting([title], [output])
     refuse_json_in_pipe(output, as_json)

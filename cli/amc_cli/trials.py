@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from amc_cli import console, units
+from amc_cli import console
 from amc_cli.flags import (
     SIMULATION_ONLY,
     Jobs,
@@ -25,8 +25,9 @@ from amc_cli.flags import (
 )
 from amc_cli.streaming import Seconds, on_signal, port_option
 from amc_cli.titles import PIPE, TitleFile, refuse_json_in_pipe
-from amc_client.options import Viewer
-from amc_netem.settings import LinkSettings
+from amc_settings import units
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
 
 if TYPE_CHECKING:
     from amc_client.report import Report
@@ -60,7 +61,7 @@ def demo(
     from amc_codec.video.source import VideoSource
     from amc_lab import demo as show
     from amc_lab.sample import write_sample
-    from amc_server.title.prepare import prepare
+    from amc_title.prepare import prepare
     from amc_wire import udp
 
     settings = link_settings(_DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link)
@@ -127,7 +128,7 @@ def simulate(
 ) -> None:
     """Run server, link and viewer on a virtual clock."""
     from amc_lab.simulate import simulate as run
-    from amc_server.title.reader import Title
+    from amc_title.reader import Title
 
     if feedback_delay and "delay" in link:
         raise typer.BadParameter("give either --feedback-delay or --delay")
@@ -225,7 +226,7 @@ def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:
 def compile_kernels() -> None:
     """Compile and cache the codec now, as when building an image."""
     import amc_lab.demo  # noqa: F401  # these two import every kernel
-    import amc_server.title.prepare  # noqa: F401
+    import amc_title.prepare  # noqa: F401
     from amc_codec.jit.cache import cache_folder
 
     if cache_folder() is None:

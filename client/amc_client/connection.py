@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from amc_client.options import Viewer
 from amc_client.playout import Due
 from amc_client.receiver import SILENCE_LIMIT, Receiver
+from amc_settings.viewer import Viewer
 from amc_wire import udp
 from amc_wire.messages import Description
 

@@ -14,7 +14,6 @@ from pathlib import Path
 
 from amc_client.api import ServerApi, ServerError, split_title_url
 from amc_client.connection import Connection
-from amc_client.options import Viewer
 from amc_client.playout import Due
 from amc_client.previews import Previews
 from amc_client.reference import Reference, find_reference
@@ -24,6 +23,7 @@ from amc_client.window import load_pygame
 from amc_codec.jit.kernel import load_kernels
 from amc_codec.video.files import videos_in
 from amc_codec.video.picture import Picture
+from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.udp import Address
 

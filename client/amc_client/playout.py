@@ -14,9 +14,9 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from amc_client.options import Viewer
-from amc_client.slot import Progress, Slot, Stretch
+from amc_client.packets import Progress, Slot, Stretch
 from amc_client.sound import SoundPacket
+from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.rtcp import SenderState
 from amc_wire.rtp import Position, replay_depth

@@ -7,10 +7,10 @@ import math
 
 from amc_client.clock import PlayoutClock
 from amc_client.losses import MAX_GAP, LossDetector
-from amc_client.options import Viewer
 from amc_client.playout import Due, PlayoutBuffer
 from amc_client.reporter import Reporter
 from amc_client.sound_buffer import SoundBuffer
+from amc_settings.viewer import Viewer
 from amc_wire import arrivals
 from amc_wire.h264 import is_well_formed
 from amc_wire.messages import Description

@@ -5,9 +5,9 @@ from collections import deque
 from typing import NamedTuple
 
 from amc_client.container import ContainerSink
-from amc_client.options import Viewer
 from amc_codec.sound.opus import Samples
 from amc_codec.syntax.nal import join_annex_b
+from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 
 

@@ -8,8 +8,8 @@ import math
 
 from amc_client.arrivals import ArrivalLog
 from amc_client.losses import LossDetector
-from amc_client.options import Viewer
 from amc_client.sound_buffer import SoundBuffer
+from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.rtcp import Control, ReceptionReport, short_ntp
 from amc_wire.rtp import CLOCK_RATE, RtpPacket

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-from amc_client.options import Viewer
 from amc_client.playout import AccessUnit, Due
 from amc_client.recording import Recording
 from amc_client.reference import Reference
@@ -16,6 +15,7 @@ from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
 from amc_codec.video.sink import RawSink
+from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.rtcp import CHECK_INTERVAL
 from amc_wire.rtp import replay_depth

@@ -6,14 +6,14 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
-from amc_client.options import Viewer
 from amc_client.play import Playback, Player
 from amc_client.report import Report
-from amc_codec.encode.settings import Encoding
 from amc_netem.run import relaying
-from amc_netem.settings import LinkSettings
 from amc_server.run import ServerSettings, running
-from amc_server.title.reader import Title
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.reader import Title
 
 ENCODING = Encoding(qp=28, gop=120, slice_bytes=500)
 MAX_FRAMES = 900  # of a user's video, so that the demo starts soon

@@ -5,7 +5,7 @@ from collections import deque
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.syntax.nal import NalType, nal_type
 from amc_codec.video.picture import Picture
-from amc_server.title.reader import Title
+from amc_title.reader import Title
 
 
 class LossFreeRun:

@@ -9,8 +9,8 @@ from typing import Protocol
 from amc_client.receiver import SILENCE_LIMIT, Receiver
 from amc_client.screen import Screen
 from amc_netem.link import Link
-from amc_server.policies.base import Job
-from amc_server.stream.native import NativeSession
+from amc_server.repair.policy import Job
+from amc_server.session.native import NativeSession
 from amc_wire.rtp import is_rtcp
 
 _VIEWER = ("viewer", 0)

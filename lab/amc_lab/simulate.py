@@ -11,7 +11,6 @@ from random import Random
 
 import numpy as np
 
-from amc_client.options import Viewer
 from amc_client.playout import AccessUnit, Due
 from amc_client.receiver import Receiver
 from amc_client.reference import Reference, find_reference
@@ -21,12 +20,13 @@ from amc_lab.loss_free import LossFreeRun
 from amc_lab.network import Network
 from amc_lab.tap import Tap
 from amc_netem.link import Link
-from amc_netem.settings import LinkSettings
-from amc_server.policies.mirrored import MirroredAlternatives
-from amc_server.policies.modes import Mode, find_mode
-from amc_server.stream.description import describe
-from amc_server.stream.protocols import open_native
-from amc_server.title.reader import Title
+from amc_server.repair.mirrored import MirroredAlternatives
+from amc_server.repair.modes import Mode, find_mode
+from amc_server.session.description import describe
+from amc_server.session.protocols import open_native
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.reader import Title
 from amc_wire.messages import Description
 from amc_wire.rtp import TickClock
 

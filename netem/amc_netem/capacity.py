@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 
 _TRACE_PACKET = 1500
 

@@ -11,7 +11,7 @@ from random import Random
 
 from amc_netem import loss
 from amc_netem.capacity import Bottleneck
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 from amc_wire.rtp import is_media, is_rtcp, is_sound
 
 _RTP_VERSION = 2

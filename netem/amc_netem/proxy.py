@@ -6,7 +6,7 @@ from functools import partial
 
 from amc_netem.link import Link
 from amc_netem.relay import MAX_FLOWS, Relay
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 from amc_wire import udp
 from amc_wire.udp import Address, Alarm, Endpoint
 

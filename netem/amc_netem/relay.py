@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 from amc_netem.capacity import Bottleneck
 from amc_netem.link import Counters, Link, loss_model
 from amc_netem.loss import SharedFate
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 from amc_wire.udp import Address, Alarm
 
 MAX_FLOWS = 900  # below the usual limit of 1,024 open files

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from amc_netem.proxy import Proxy
 from amc_netem.relay import Relay
 from amc_netem.rtsp import RtspProxy
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 from amc_wire import udp
 from amc_wire.access import Access
 from amc_wire.udp import Address

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 
 from amc_netem.relay import Relay
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 from amc_wire.udp import Address
 
 _MAX_PACKET = 65535

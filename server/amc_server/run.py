@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from amc_codec.jit.kernel import load_kernels
-from amc_server.rtsp.server import serving_rtsp
-from amc_server.stream.description import Share
-from amc_server.title.catalog import Catalog
-from amc_server.web.app import server_app
-from amc_server.web.link import LinkControl
-from amc_server.web.live import Monitor
-from amc_server.webrtc import Browsers
-from amc_server.workers.fleet import Fleet
+from amc_server.frontends.http.app import server_app
+from amc_server.frontends.http.link import LinkControl
+from amc_server.frontends.http.monitor import Monitor
+from amc_server.frontends.rtsp.server import serving_rtsp
+from amc_server.frontends.webrtc import Browsers
+from amc_server.session.description import Share
+from amc_server.workers.pool import Fleet
 from amc_server.workers.sockets import bind_shared
-from amc_server.workers.station import StationSettings
+from amc_server.workers.worker import StationSettings
+from amc_title.catalog import Catalog
 from amc_wire.access import Access
 from amc_wire.udp import Address, check_free
 from amc_wire.web import serving

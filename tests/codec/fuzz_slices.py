@@ -10,9 +10,9 @@ from pathlib import Path
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.conceal.filler import METHODS
 from amc_codec.decode.stream import decode_stream
-from amc_codec.encode.settings import Role
 from amc_codec.errors import CodecError
-from amc_server.title.reader import Title
+from amc_settings.encoding import Role
+from amc_title.reader import Title
 
 
 def mutate(nal, chance):

@@ -6,11 +6,11 @@ import pytest
 
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.conceal.filler import METHODS
-from amc_codec.encode.settings import Encoding
 from amc_codec.encode.x264 import encode
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
+from amc_settings.encoding import Encoding
 from support import RATE
 
 

@@ -7,14 +7,14 @@ from pathlib import Path
 import pytest
 
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.encode.settings import Encoding
 from amc_codec.errors import BitstreamError
 from amc_codec.syntax.fields import FieldWriter
 from amc_codec.syntax.nal import escape
 from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.syntax.rewrite import with_header
 from amc_codec.syntax.slice_header import SI_SLICE, parse_slice
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_title.prepare import prepare
 from support import SIZE
 
 

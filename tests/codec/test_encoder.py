@@ -6,15 +6,9 @@ import numpy as np
 import pytest
 
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.conceal.hidden import parities, read_codes
-from amc_codec.conceal.hints import Hint
-from amc_codec.conceal.side_info import read_side_info, write_side_info
 from amc_codec.decode.stream import decode_stream
 from amc_codec.encode import x264
-from amc_codec.encode.settings import Encoding, Role
 from amc_codec.pixels.frames import planes
-from amc_codec.resilience.classes import with_side_info
-from amc_codec.resilience.encoder import GroupEncoder, encode
 from amc_codec.syntax.macroblock import I_4X4, I_16X16, I_PCM, P_SKIP, new_grid
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
@@ -22,6 +16,12 @@ from amc_codec.syntax.slice_header import CARRIER, parse_slice
 from amc_codec.video.picture import Picture
 from amc_codec.video.source import VideoSource
 from amc_lab.bench.encoders import bd_rate
+from amc_papers.encoder import GroupEncoder, encode
+from amc_papers.hints import Hint
+from amc_papers.nnec.codes import parities, read_codes
+from amc_papers.side_info.classes import with_side_info
+from amc_papers.side_info.sei import read_side_info, write_side_info
+from amc_settings.encoding import Encoding, Role
 from support import RATE, SIZE, ffmpeg_decode, mean_psnr, source_pictures
 
 COUNT = 13

@@ -8,11 +8,11 @@ import av
 import numpy as np
 import pytest
 
-from amc_codec.encode.settings import Encoding
 from amc_codec.errors import VideoError
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_title.prepare import prepare
 from support import ffmpeg, write_video
 
 PATTERN = "-f", "lavfi", "-i", "testsrc2=96x64:25:0.4"

@@ -10,11 +10,12 @@ from fractions import Fraction
 import pytest
 import typer
 
-from amc_cli import flags, units
+from amc_cli import flags
 from amc_codec.conceal.decoder import DECODERS
 from amc_codec.conceal.filler import METHODS
 from amc_lab.simulate import SIMULATED_MODES
-from amc_server.policies.modes import MODES
+from amc_server.repair.modes import MODES
+from amc_settings import units
 from support import (
     FRAMES,
     PICTURE_BYTES,

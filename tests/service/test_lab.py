@@ -4,9 +4,7 @@ import re
 
 import pytest
 
-from amc_client.options import Viewer
 from amc_client.reference import Reference
-from amc_codec.encode.settings import Encoding
 from amc_lab.experiments.clip import Clip, lasting
 from amc_lab.experiments.curve import Curve, curve_encodings, measure_curve
 from amc_lab.experiments.declaration import BUILT_IN, Section, load
@@ -15,8 +13,10 @@ from amc_lab.experiments.report import write_report
 from amc_lab.experiments.results import Outcome, Trial, estimate
 from amc_lab.experiments.runner import Run
 from amc_lab.simulate import Scenario
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from support import FRAMES, RATE, ROOT, amc, amc_json, source_pictures
 
 OWN = """

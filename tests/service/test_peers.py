@@ -15,7 +15,7 @@ from amc_lab.bench.peers.namespace import Namespace, route
 from amc_lab.bench.peers.outcome import count_damaged, decoded_checksums, start_and_stall
 from amc_lab.bench.processes import Server
 from amc_netem.relay import Passage
-from amc_netem.settings import LinkSettings
+from amc_settings.link import LinkSettings
 from support import AMC, Process, amc, tool
 
 pytestmark = pytest.mark.realtime

@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from amc_codec.encode.settings import Encoding
 from amc_codec.video.quality import psnr
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_title.prepare import prepare
 from amc_wire.rtp import RtpPacket
 from support import (
     Process,

@@ -11,8 +11,8 @@ from pathlib import Path
 from virtual import network
 
 from amc_codec.errors import CodecError
-from amc_server.title.format import TitleError
-from amc_server.title.reader import Title
+from amc_title.format import TitleError
+from amc_title.reader import Title
 from support import REPAIRS
 
 

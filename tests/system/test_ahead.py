@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from virtual import clean_pictures, network, shortfall
 
-from amc_client.options import Viewer
-from amc_codec.encode.settings import Encoding
 from amc_codec.video.quality import psnr
 from amc_lab.simulate import simulate
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from amc_wire.rtp import is_rtcp
 from support import FRAMES, PICTURE_BYTES, RATE, SIZE, SLICES, ffmpeg_decode, whole
 

@@ -7,9 +7,9 @@ import pytest
 
 from amc_codec.syntax.nal import NalType, join_annex_b, nal_type
 from amc_codec.video.quality import psnr
-from amc_server.policies.modes import BROWSER_MODE
-from amc_server.stream.description import describe
-from amc_server.stream.stock import StockSession, Track, Wiring
+from amc_server.repair.modes import BROWSER_MODE
+from amc_server.session.description import describe
+from amc_server.session.standard import StockSession, Track, Wiring
 from amc_wire.h264 import depacketise
 from amc_wire.messages import SessionRequest
 from amc_wire.rtcp import Control

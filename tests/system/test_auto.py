@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from amc_client.options import Viewer
-from amc_codec.encode.settings import Encoding
 from amc_lab.experiments.curve import measure_curve
 from amc_lab.simulate import simulate
-from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_rate_trace
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from support import LINKS, REPAIRS, ffmpeg
 
 CLIPS = {

@@ -10,11 +10,11 @@ from virtual import network
 
 from amc_lab.network import run_together
 from amc_netem.link import Link
-from amc_netem.settings import LinkSettings
-from amc_server.policies.modes import BROWSER_MODE, RTSP_MODES
-from amc_server.stream.description import describe
-from amc_server.stream.stock import StockSession, Track, Wiring
-from amc_server.title.prepare import prepare
+from amc_server.repair.modes import BROWSER_MODE, RTSP_MODES
+from amc_server.session.description import describe
+from amc_server.session.standard import StockSession, Track, Wiring
+from amc_settings.link import LinkSettings
+from amc_title.prepare import prepare
 from amc_wire.messages import SessionRequest
 from amc_wire.rtcp import Control, ReceptionReport, short_ntp
 from amc_wire.rtp import RtpPacket

@@ -3,7 +3,7 @@ from virtual import shortfall
 
 from amc_codec.errors import VideoError
 from amc_codec.syntax.nal import is_slice, split_annex_b
-from amc_server.title.prepare import prepare
+from amc_title.prepare import prepare
 from support import ffmpeg
 
 BASELINE = "-c:v", "libx264", "-profile:v", "baseline"

@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from virtual import network, saved_pictures, shortfall
 
-from amc_client.options import Viewer
 from amc_codec.conceal.filler import METHODS
-from amc_codec.encode.settings import Encoding
 from amc_codec.repair.schedule import INTRA_INTERVAL
 from amc_codec.syntax.nal import split_annex_b
 from amc_lab.simulate import simulate
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from amc_wire.rtp import MAX_PAYLOAD
 from support import (
     FRAMES,

@@ -7,13 +7,13 @@ import pytest
 from test_sockets import LATENCY, watch
 from virtual import network, shortfall
 
-from amc_client.options import Viewer
 from amc_codec.decode.stream import decode_file
-from amc_codec.encode.settings import Encoding
 from amc_lab.simulate import simulate
 from amc_netem.link import Link
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from support import SIZE, ffmpeg_decode
 
 COUNT = 36

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from virtual import clean_pictures, network, saved_pictures, shortfall
 
 from amc_codec.conceal.filler import METHODS
-from amc_codec.encode.settings import Encoding
 from amc_codec.repair import mirror
 from amc_codec.video.quality import psnr
-from amc_netem.settings import LinkSettings
-from amc_server.policies.base import MemoryShare
-from amc_server.policies.mirrored import MirroredAlternatives
-from amc_server.title.prepare import prepare
+from amc_server.repair.mirrored import MirroredAlternatives
+from amc_server.repair.policy import MemoryShare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_title.prepare import prepare
 from amc_wire.rtp import is_rtcp
 from support import SIZE, SLICES, whole
 

@@ -5,12 +5,12 @@ import itertools
 import pytest
 from virtual import network, shortfall
 
-from amc_client.options import Viewer
-from amc_codec.encode.settings import Encoding
 from amc_lab.simulate import simulate
-from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_rate_trace
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from support import FRAMES, REPAIRS, SIZE, SLICES, ffmpeg_decode, whole
 
 SLOW = {"loss": 0.05, "delay": 0.1}

@@ -12,8 +12,8 @@ import pytest
 from amc_netem.link import Link
 from amc_netem.loss import SharedFate, independent
 from amc_netem.proxy import Proxy
-from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_loss_trace, read_rate_trace
+from amc_settings.link import LinkSettings
 from amc_wire import udp
 from amc_wire.rtcp import Control
 from support import get, proxy, wait_for

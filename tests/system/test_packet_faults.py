@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from virtual import clean_pictures, network
 
-from amc_codec.encode.settings import Encoding
 from amc_codec.video.quality import psnr
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_title.prepare import prepare
 from amc_wire import h264
 from amc_wire.rtcp import Control
 from amc_wire.rtp import MAX_PAYLOAD, RtpPacket, is_media

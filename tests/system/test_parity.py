@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from amc_client.options import Viewer
 from amc_lab.simulate import simulate
+from amc_settings.viewer import Viewer
 from amc_wire import parity
 from amc_wire.rtp import MAX_PAYLOAD, PacketError, Position, RtpPacket, TickClock
 

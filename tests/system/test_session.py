@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from virtual import clean_pictures, network
 
 from amc_codec.video.quality import psnr
-from amc_netem.settings import LinkSettings
-from amc_server.stream.ledger import Ledger, SentPicture, SentSlice
-from amc_server.stream.session import FEEDBACK_RATE, SILENCE_LIMIT
+from amc_server.session.session import FEEDBACK_RATE, SILENCE_LIMIT
+from amc_server.transport.sent_packets import Ledger, SentPicture, SentSlice
+from amc_settings.link import LinkSettings
 from amc_wire.rtcp import Account, Control
 from amc_wire.rtp import is_rtcp
 from amc_wire.srtp import Protection

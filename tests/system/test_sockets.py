@@ -6,14 +6,14 @@ import contextlib
 import numpy as np
 import pytest
 
-from amc_client.options import Viewer
 from amc_client.play import Playback, Player
 from amc_lab.simulate import simulate
 from amc_netem.run import relaying
-from amc_netem.settings import LinkSettings
 from amc_server.run import ServerSettings, running
-from amc_server.stream import hub
-from amc_server.title.prepare import prepare
+from amc_server.session import table as hub
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from amc_wire.h264 import packet_count
 from support import FRAMES, SLICES, ffmpeg_decode, whole
 

@@ -7,10 +7,10 @@ import httpx
 import numpy as np
 import pytest
 
-from amc_client.options import Viewer
 from amc_lab.simulate import simulate
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.prepare import prepare
 from support import Process, amc_json, ffmpeg, get, proxy, server, wait_for
 
 pytestmark = pytest.mark.realtime

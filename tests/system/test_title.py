@@ -6,14 +6,14 @@ from pathlib import Path
 import pytest
 from virtual import network
 
-from amc_client.options import Viewer
-from amc_codec.encode.settings import Encoding
 from amc_codec.syntax.nal import split_annex_b
 from amc_lab.simulate import simulate
-from amc_server.title.executors import open_pool
-from amc_server.title.format import TitleError
-from amc_server.title.prepare import prepare
-from amc_server.title.reader import Title
+from amc_settings.encoding import Encoding
+from amc_settings.viewer import Viewer
+from amc_title.executors import open_pool
+from amc_title.format import TitleError
+from amc_title.prepare import prepare
+from amc_title.reader import Title
 from support import FRAMES, SIZE, SLICES, Process, amc, amc_json
 
 TINY = Path(__file__).with_name("format-1.amc")  # six pictures of `amc sample`, with a tone

@@ -5,17 +5,17 @@ from random import Random
 
 import numpy as np
 
-from amc_client.options import Viewer
 from amc_client.receiver import Receiver
 from amc_client.report import Tally
 from amc_client.screen import Screen
 from amc_lab.network import Network
 from amc_lab.simulate import simulate
 from amc_netem.link import Link
-from amc_netem.settings import LinkSettings
-from amc_server.policies.modes import find_mode
-from amc_server.stream.description import describe
-from amc_server.stream.protocols import open_native
+from amc_server.repair.modes import find_mode
+from amc_server.session.description import describe
+from amc_server.session.protocols import open_native
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
 from support import ffmpeg_decode
 
 

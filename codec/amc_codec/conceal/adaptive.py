@@ -8,7 +8,7 @@ continues the scene; where nothing matches, its hole is filled from the surround
 
 import numpy as np
 
-from amc_codec.conceal.scene import (
+from amc_codec.conceal.damaged import (
     CONCEALED,
     SCRATCH_SLOT,
     Scene,

@@ -1,6 +1,6 @@
 """The two methods that look at nothing in the damaged picture."""
 
-from amc_codec.conceal.scene import Scene, copy_earlier_motion, paint, start_concealing
+from amc_codec.conceal.damaged import Scene, copy_earlier_motion, paint, start_concealing
 from amc_codec.jit.kernel import kernel
 from amc_codec.syntax.macroblock import macroblock_at
 

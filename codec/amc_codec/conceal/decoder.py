@@ -13,11 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amc_codec.conceal.damaged import SCRATCH_SLOT
 from amc_codec.conceal.filler import METHODS, write_fillers
-from amc_codec.conceal.hidden import hidden_hints
-from amc_codec.conceal.scene import SCRATCH_SLOT
 from amc_codec.conceal.shadow import ShadowDecoder
-from amc_codec.conceal.side_info import read_side_info
 from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.errors import CodecError
@@ -29,6 +27,8 @@ from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.rewrite import with_header
 from amc_codec.syntax.slice_header import CARRIER, I_SLICE, P_SLICE, Slice, SliceHeader, parse_slice
 from amc_codec.video.picture import Picture
+from amc_papers.nnec.codes import hidden_hints
+from amc_papers.side_info.sei import read_side_info
 
 DECODERS = ("av", "native")
 

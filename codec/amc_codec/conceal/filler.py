@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from amc_codec.conceal.adaptive import match_surroundings
 from amc_codec.conceal.boundary import match_boundaries
 from amc_codec.conceal.copy import copy_motion, copy_picture
-from amc_codec.conceal.hints import Hint, follow_hints
-from amc_codec.conceal.scene import Scene
+from amc_codec.conceal.damaged import Scene
 from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
 from amc_codec.pixels.reconstruct import capture_pcm
 from amc_codec.syntax.macroblock import NO_SLICE, Grid, macroblock_at
 from amc_codec.syntax.slice_header import P_SLICE
 from amc_codec.syntax.write import write_slice
+from amc_papers.hints import Hint, follow_hints
 
 Method = Callable[[Scene], None]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from amc_codec.conceal.scene import CONCEALED, Scene, arrived
+from amc_codec.conceal.damaged import CONCEALED, Scene, arrived
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import GREY, Frames, place_of

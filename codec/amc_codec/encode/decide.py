@@ -7,8 +7,8 @@ stands in the grid.
 from amc_codec.encode.intra import choose_16x16, choose_chroma, code_intra_4x4, code_intra_16x16
 from amc_codec.encode.levels import INTER_PRICE, INTRA_PRICE, Task, code_inter
 from amc_codec.encode.motion import copy_motion, search_divided, search_whole, subdivide
-from amc_codec.encode.scene import SOURCE_SLOT, WORK_SLOT, Scene, drift_of
 from amc_codec.encode.search import BIT_PRICE, NO_MATCH
+from amc_codec.encode.state import SOURCE_SLOT, WORK_SLOT, Scene, drift_of
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import smaller
 from amc_codec.jit.types import Int32s

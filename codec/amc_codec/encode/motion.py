@@ -1,6 +1,5 @@
 """The native encoder's motion: a reference and vectors for each way to divide a macroblock."""
 
-from amc_codec.encode.scene import SCRATCH_SLOT, SOURCE_SLOT, Scene, drift_of
 from amc_codec.encode.search import (
     BIT_PRICE,
     NO_MATCH,
@@ -10,6 +9,7 @@ from amc_codec.encode.search import (
     refine,
     try_whole,
 )
+from amc_codec.encode.state import SCRATCH_SLOT, SOURCE_SLOT, Scene, drift_of
 from amc_codec.jit.kernel import helper
 from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.inter import area_of

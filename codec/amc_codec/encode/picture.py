@@ -9,8 +9,7 @@ import numpy as np
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.decide import code_slice
 from amc_codec.encode.residual import BIT_WORTH
-from amc_codec.encode.scene import NO_DRIFT, SOURCE_SLOT, Maps, Scene
-from amc_codec.encode.settings import DEFAULT_SLICE_BYTES, Encoding
+from amc_codec.encode.state import NO_DRIFT, SOURCE_SLOT, Maps, Scene
 from amc_codec.jit.types import Bytes
 from amc_codec.pixels.frames import load_picture
 from amc_codec.syntax.macroblock import NO_SLICE, new_grid
@@ -18,6 +17,7 @@ from amc_codec.syntax.parse import slice_context
 from amc_codec.syntax.slice_header import SliceHeader
 from amc_codec.syntax.write import write_slice
 from amc_codec.video.picture import Picture
+from amc_settings.encoding import DEFAULT_SLICE_BYTES, Encoding
 
 _HEADER_BYTES, _ESCAPES = 10, 0.99
 _FEW_VECTORS_FROM = 31  # the level from which two macroblocks may have only 16 (A.3.1)

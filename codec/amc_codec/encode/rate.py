@@ -5,7 +5,7 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from amc_codec.encode.picture import Piece
-from amc_codec.encode.settings import DEFAULT_QP, LEAST_QP, Encoding
+from amc_settings.encoding import DEFAULT_QP, LEAST_QP, Encoding
 
 _IDR_STEPS, _IDR_SHARE = 3, 4  # finer at a fixed quantiser; so many pictures' bytes at a fixed rate
 _REPAID = 0.25  # the share of what earlier pictures overspent that each picture makes up for

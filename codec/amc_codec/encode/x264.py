@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 
 import av
 
-from amc_codec.encode.settings import DEFAULT_QP, DEFAULT_SLICE_BYTES, CodedPicture, Encoding
 from amc_codec.errors import VideoError
 from amc_codec.syntax.nal import NalType, is_slice, nal_type, split_annex_b
 from amc_codec.video.picture import Picture, VideoFormat
+from amc_settings.encoding import DEFAULT_QP, DEFAULT_SLICE_BYTES, CodedPicture, Encoding
 
 
 def _slicing(encoding: Encoding, columns: int, rows: int) -> dict[str, int]:

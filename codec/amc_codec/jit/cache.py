@@ -9,17 +9,21 @@ import hashlib
 import os
 import re
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import numba
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGES = "amc_codec", "amc_papers"
 _USES_JIT = re.compile(rb"^from amc_codec\.jit", re.MULTILINE)
 
 
 def _fingerprint() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
+    folders = [
+        Path(spec.origin).parent for spec in map(find_spec, _PACKAGES) if spec and spec.origin
+    ]
+    for path in (path for folder in folders for path in sorted(folder.rglob("*.py"))):
         source = path.read_bytes()
         # Tables are compiled in as constants, so they count as kernel source.
         if _USES_JIT.search(source) or path.parent.name == "jit" or path.stem.endswith("tables"):

@@ -14,7 +14,6 @@ from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
 from amc_codec.encode.residual import Job, code_flat_intra, code_inter_residual, code_switching
 from amc_codec.encode.search import NO_MATCH, Match, Window, full_window, refine, try_whole
-from amc_codec.encode.settings import Encoding
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, store
 from amc_codec.jit.scalar import clip, larger, signed, smaller
@@ -54,6 +53,7 @@ from amc_codec.syntax.parameter_sets import MAX_REFERENCES, Sps
 from amc_codec.syntax.slice_header import Slice
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
+from amc_settings.encoding import Encoding
 
 _TRIAL_SLOT, _AIM_SLOT = 0, 1
 TOWARD_SOURCE = 5  # sixteenths of the way from the default reconstruction

@@ -15,8 +15,8 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from amc_codec.conceal.damaged import SCRATCH_SLOT
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.conceal.scene import SCRATCH_SLOT
 from amc_codec.decode.decoder import Decoder, slots_needed
 from amc_codec.jit.kernel import helper, kernel
 from amc_codec.jit.scalar import clip

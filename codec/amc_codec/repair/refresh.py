@@ -8,7 +8,6 @@ from dataclasses import replace
 from fractions import Fraction
 
 from amc_codec.decode.libav import LibavDecoder
-from amc_codec.encode.settings import Encoding
 from amc_codec.encode.x264 import encode
 from amc_codec.errors import BitstreamError
 from amc_codec.repair.splice import CodedSlice
@@ -16,6 +15,7 @@ from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.rewrite import with_header
 from amc_codec.syntax.slice_header import SliceHeader, parse_slice
 from amc_codec.video.picture import Picture, VideoFormat
+from amc_settings.encoding import Encoding
 
 _OWN_IDR_ID = 2  # titles use 0 and 1
 

@@ -9,7 +9,7 @@ always stored, and the others take turns as the default stream earns them room.
 from statistics import fmean
 from typing import NamedTuple
 
-from amc_codec.encode.settings import Encoding
+from amc_settings.encoding import Encoding
 
 DISTANCES = (1, 2, 3, 5, 8, 16)
 INTRA = 17  # as good as a reference further back than any

@@ -9,7 +9,7 @@ from itertools import islice
 
 from amc_lab.bench.processes import Command, Server
 from amc_lab.bench.setting import Figure, Setting, compare
-from amc_server.title.prepare import prepare
+from amc_title.prepare import prepare
 
 _TIMES = 10
 _SHORT = 180  # pictures: three groups, so that both cores are at work

@@ -9,7 +9,7 @@ import httpx
 
 from amc_client.api import ServerApi
 from amc_client.connection import Connection
-from amc_client.options import Viewer
+from amc_settings.viewer import Viewer
 from amc_wire import udp
 from amc_wire.messages import Description
 

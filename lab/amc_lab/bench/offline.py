@@ -4,18 +4,18 @@ import time
 from collections import deque
 from collections.abc import Iterator
 
-from amc_client.options import Viewer
 from amc_client.report import Tally
 from amc_client.screen import Screen
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.decode.stream import decode_stream
 from amc_codec.encode import x264
-from amc_codec.encode.settings import Encoding
 from amc_lab.bench.processes import pinned
 from amc_lab.bench.setting import Figure, Setting, compare
 from amc_lab.bench.trace import record_session
-from amc_server.title.executors import core_count, open_pool
-from amc_server.title.prepare import prepare
+from amc_settings.encoding import Encoding
+from amc_settings.viewer import Viewer
+from amc_title.executors import core_count, open_pool
+from amc_title.prepare import prepare
 
 
 def _libavcodec(setting: Setting) -> float:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from amc_codec.video.picture import Picture
 from amc_codec.video.source import VideoSource
-from amc_server.title.prepare import prepare
-from amc_server.title.reader import Title
+from amc_title.prepare import prepare
+from amc_title.reader import Title
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from amc_client.options import Viewer
 from amc_client.playout import Due
 from amc_client.receiver import Receiver
 from amc_client.report import Tally
@@ -11,11 +10,12 @@ from amc_client.screen import Screen
 from amc_lab.bench.crowd import ROUND_TRIP
 from amc_lab.network import Network
 from amc_netem.link import Link
-from amc_netem.settings import LinkSettings
-from amc_server.policies.modes import find_mode
-from amc_server.stream.description import describe
-from amc_server.stream.protocols import open_native
-from amc_server.title.reader import Title
+from amc_server.repair.modes import find_mode
+from amc_server.session.description import describe
+from amc_server.session.protocols import open_native
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.reader import Title
 from amc_wire.messages import Description
 
 

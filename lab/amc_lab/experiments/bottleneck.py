@@ -5,8 +5,8 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from amc_codec.encode.settings import Encoding
-from amc_netem.settings import LinkSettings
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
 
 _SLOT_BITS = 8 * 1500  # what each line of a rate trace lets through
 _SPARE = 60  # seconds of trace after the video's end, since a trace that ran out would repeat

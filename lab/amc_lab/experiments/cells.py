@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 
 from pydantic import PositiveInt, TypeAdapter, ValidationError
 
-from amc_client.options import Viewer
-from amc_codec.encode.settings import Encoding
 from amc_lab.experiments.bottleneck import Capacity, Outage, parse_outage
 from amc_lab.experiments.declaration import Settings, explain
 from amc_lab.simulate import SIMULATED_MODES
-from amc_netem.settings import LinkSettings
 from amc_netem.traces import read_loss_trace, read_rate_trace
-from amc_server.policies.modes import MODES
+from amc_server.repair.modes import MODES
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
 
 T = TypeVar("T")
 

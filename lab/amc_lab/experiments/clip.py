@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from amc_codec.video.sink import RawSink
 from amc_codec.video.source import VideoSource
-from amc_server.title.prepare import check_whole
+from amc_title.prepare import check_whole
 
 
 class Clip(NamedTuple):

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from amc_codec.encode.settings import Encoding
 from amc_lab.experiments import runner
 from amc_lab.experiments.cells import Cell
 from amc_lab.experiments.clip import Clip, lasting
@@ -18,7 +17,8 @@ from amc_lab.experiments.layout import Candidate, Plan, lay_out
 from amc_lab.experiments.report import write_report
 from amc_lab.experiments.results import Outcome, Trial, cheapest
 from amc_lab.experiments.runner import Run, Titles
-from amc_server.title.executors import open_pool
+from amc_settings.encoding import Encoding
+from amc_title.executors import open_pool
 
 # Given a task and its unit, a block in which to report how many of how many are done.
 Progress = Callable[[str, str], AbstractContextManager[Callable[[int, int], None]]]

@@ -12,9 +12,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from amc_codec.encode.settings import DEFAULT_QP, LEAST_QP, Encoding
 from amc_lab.experiments.clip import Clip
 from amc_lab.experiments.runner import Prepared, prepare_title
+from amc_settings.encoding import DEFAULT_QP, LEAST_QP, Encoding
 
 _STEPS = (-8, -4, 0, 4, 8)  # of the quantiser; six about halve the bytes
 _COARSEST = 51

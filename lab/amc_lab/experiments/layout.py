@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from amc_codec.encode.settings import Encoding
 from amc_lab.experiments.cells import Cell, MissingTraceError, make_cell, make_encoding
 from amc_lab.experiments.declaration import (
     Experiment,
@@ -16,6 +15,7 @@ from amc_lab.experiments.declaration import (
     label_of,
 )
 from amc_lab.experiments.results import MEASURES
+from amc_settings.encoding import Encoding
 
 
 class Candidate(NamedTuple):

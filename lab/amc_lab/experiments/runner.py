@@ -14,20 +14,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_client.options import Viewer
 from amc_client.reference import Reference
 from amc_client.report import Report
-from amc_codec.encode.settings import Encoding
 from amc_codec.video.jpeg import JpegCoder
 from amc_codec.video.source import VideoSource
 from amc_lab.experiments.bottleneck import with_outage
 from amc_lab.experiments.cells import Cell
 from amc_lab.experiments.clip import Clip
 from amc_lab.simulate import Scenario
-from amc_netem.settings import LinkSettings
-from amc_server.title.executors import open_pool
-from amc_server.title.prepare import prepare
-from amc_server.title.reader import Title
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.executors import open_pool
+from amc_title.prepare import prepare
+from amc_title.reader import Title
 
 BAD_DB = 3.0  # a picture further than this below its loss-free PSNR counts as bad
 _RUNS_PER_TASK = 4

@@ -5,7 +5,7 @@ A picture that leaves when it is due reaches the viewer one latency before it is
 
 import math
 
-from amc_server.title.reader import Title
+from amc_title.reader import Title
 from amc_wire.messages import SessionRequest
 from amc_wire.rtp import Position
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from amc_server.title.reader import Title
+from amc_title.reader import Title
 
 _WINDOW = 2.0  # seconds
 # What a newcomer is taken to cost, in seconds of CPU, until it shows in the measurement.

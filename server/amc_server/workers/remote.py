@@ -12,7 +12,7 @@ from collections import deque
 from typing import Any
 
 from amc_codec.jit.kernel import load_kernels
-from amc_server.workers.station import Station, StationSettings
+from amc_server.workers.worker import Station, StationSettings
 from amc_wire import loop
 
 _PATIENCE = 10.0  # seconds after which a worker that does not answer counts as dead

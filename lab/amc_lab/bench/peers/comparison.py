@@ -14,9 +14,9 @@ from amc_lab.bench.peers.outcome import Outcome
 from amc_lab.bench.peers.tcp import CONGESTION_CONTROLS
 from amc_lab.bench.processes import Server
 from amc_lab.bench.setting import Setting
-from amc_netem.settings import LinkSettings
-from amc_server.title.prepare import prepare
-from amc_server.title.reader import Title
+from amc_settings.link import LinkSettings
+from amc_title.prepare import prepare
+from amc_title.reader import Title
 from amc_wire.loop import settle
 
 LINKS = {

@@ -15,15 +15,15 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from amc_client.options import Viewer
 from amc_client.play import Playback, Player
 from amc_lab.bench.peers import tcp
 from amc_lab.bench.peers.namespace import Namespace, Route, route
 from amc_lab.bench.processes import Server
 from amc_lab.bench.setting import Setting
 from amc_netem.relay import Passage
-from amc_netem.settings import LinkSettings
-from amc_server.title.reader import Title
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.reader import Title
 from amc_wire.loop import settle
 
 _VIEWER = "amcstream"

@@ -21,8 +21,8 @@ from amc_lab.bench.peers.outcome import (
     decoded_checksums,
     without_loss,
 )
-from amc_netem.settings import LinkSettings
-from amc_server.title.reader import Title
+from amc_settings.link import LinkSettings
+from amc_title.reader import Title
 
 # Seconds of video to have before starting, and before going on after a stall: ExoPlayer's defaults.
 START_BUFFER, RESUME_BUFFER = 1.0, 2.0

@@ -15,8 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from amc_netem.settings import LinkSettings
 from amc_netem.tunnel import Tunnel
+from amc_settings.link import LinkSettings
 
 _CLONE_NEWNET = 0x4000_0000
 _TUNSETIFF = 0x4004_54CA

@@ -10,8 +10,8 @@ import av
 
 from amc_codec.video.picture import Picture
 from amc_netem.relay import Passage
-from amc_netem.settings import LinkSettings
-from amc_server.title.reader import Title
+from amc_settings.link import LinkSettings
+from amc_title.reader import Title
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from amc_lab.bench.peers.outcome import (
 )
 from amc_lab.bench.processes import LOOPBACK
 from amc_netem.proxy import Proxy
-from amc_netem.settings import LinkSettings
-from amc_server.title.reader import Title
+from amc_settings.link import LinkSettings
+from amc_title.reader import Title
 from amc_wire import udp
 
 _PROGRAM = "srt-live-transmit"

@@ -3,14 +3,14 @@
 import contextlib
 import time
 
-from amc_client.options import Viewer
 from amc_client.play import Playback, Player
 from amc_codec.video.picture import Picture
 from amc_lab.bench.peers.outcome import Meter, Outcome, count_damaged, start_and_stall
 from amc_lab.bench.processes import LOOPBACK, Server
 from amc_netem.proxy import Proxy
-from amc_netem.settings import LinkSettings
-from amc_server.title.reader import Title
+from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
+from amc_title.reader import Title
 from amc_wire.rtp import is_media
 
 

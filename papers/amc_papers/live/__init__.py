@@ -1,0 +1,1 @@
+"""An encoder for each viewer, steered by feedback (Stockhammer et al.)."""

@@ -1,0 +1,1 @@
+"""Side information for concealment (Feng et al.), sent as SEI."""

@@ -1,0 +1,1 @@
+"""How viewers and operators reach the server: HTTP, RTSP and WebRTC."""

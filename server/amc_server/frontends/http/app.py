@@ -1,0 +1,81 @@
+"""The server's HTTP application. Handlers are coroutines, since sessions live on the event loop."""
+
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import parse_qs, quote
+
+from fastapi import APIRouter, FastAPI, Query, Request, Response
+from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, StreamingResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from amc_server.frontends.http.link import link_routes
+from amc_server.frontends.http.metrics import metrics_text
+from amc_server.frontends.http.monitor import Monitor
+from amc_server.frontends.http.sessions import MAX_PREVIEW, session_routes, watching_routes
+from amc_server.frontends.http.titles import title_routes
+from amc_server.frontends.http.whep import MAX_OFFER, whep_routes
+from amc_server.frontends.webrtc import Browsers
+from amc_wire.access import SIGN_IN, Access, Guard
+from amc_wire.web import new_app
+
+_STATIC = Path(__file__).parent / "static"
+_MAX_WATCHED = 4
+
+
+def _page_routes(access: Access, sign_in_page: str) -> APIRouter:
+    routes = APIRouter(include_in_schema=False)
+
+    @routes.get("/")
+    async def dashboard() -> Response:
+        return FileResponse(_STATIC / "index.html", headers={"Cache-Control": "no-cache"})
+
+    @routes.get("/titles/{name:path}")
+    async def title_page(name: str) -> Response:
+        """The address that `amc play` takes, opened in a browser."""
+        return RedirectResponse(f"/#/watch/{quote(name, safe='')}")
+
+    @routes.get(SIGN_IN)
+    async def sign_in_form() -> Response:
+        return HTMLResponse(sign_in_page) if access.token else RedirectResponse("/")
+
+    @routes.post(SIGN_IN)
+    async def sign_in(request: Request) -> Response:
+        form = parse_qs((await request.body()).decode(errors="replace"))
+        if not access.is_token(form.get("token", [""])[0].strip()):
+            return HTMLResponse(sign_in_page.replace('role="alert" hidden', 'role="alert"'), 401)
+        response = RedirectResponse("/", 303)
+        over_tls = access.certificate is not None
+        response.set_cookie(*access.cookie, httponly=True, samesite="strict", secure=over_tls)
+        return response
+
+    return routes
+
+
+def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
+    app = new_app("amcstream")
+    sign_in_page = (_STATIC / "login.html").read_text("utf-8")
+    larger = {"preview": MAX_PREVIEW, "whep": MAX_OFFER}
+    app.add_middleware(Guard, access=access, sign_in_page=sign_in_page, larger_bodies=larger)
+    app.include_router(title_routes(monitor.fleet.local.catalog))
+    app.include_router(whep_routes(monitor.fleet.local.catalog, browsers))
+    app.include_router(session_routes(monitor))
+    app.include_router(watching_routes(monitor))
+    app.include_router(link_routes(monitor.link))
+    app.include_router(_page_routes(access, sign_in_page))
+    app.mount("/static", StaticFiles(directory=_STATIC))
+
+    @app.get("/metrics", response_class=Response)
+    async def metrics() -> Response:
+        """In Prometheus's text format."""
+        return Response(await metrics_text(monitor.fleet), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/api/events", response_class=StreamingResponse)
+    async def events(
+        watch: Annotated[list[str] | None, Query(max_length=_MAX_WATCHED)] = None,
+    ) -> Response:
+        """Server-sent events: `state`, and `map` and `preview` for the sessions in `watch`."""
+        headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        return StreamingResponse(monitor.events(watch or []), 200, headers, "text/event-stream")
+
+    return app

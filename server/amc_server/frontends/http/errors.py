@@ -1,0 +1,27 @@
+"""The status that answers each kind of refusal."""
+
+import contextlib
+from collections.abc import Iterator
+
+from fastapi import HTTPException
+
+from amc_server.workers.pool import ServerFullError
+from amc_server.workers.remote import WorkerDownError
+from amc_server.workers.worker import SessionEndedError
+from amc_title.format import TitleError
+
+
+@contextlib.contextmanager
+def refusals() -> Iterator[None]:
+    try:
+        yield
+    except (ServerFullError, WorkerDownError) as error:
+        raise HTTPException(503, str(error), {"Retry-After": "5"}) from error
+    except SessionEndedError as error:
+        raise HTTPException(410, str(error)) from error
+    except LookupError as error:
+        raise HTTPException(404, str(error)) from error
+    except TitleError as error:
+        raise HTTPException(409, f"{error.path.stem}: {error.cause}") from error
+    except ValueError as error:
+        raise HTTPException(422, str(error)) from error

@@ -1,0 +1,113 @@
+"""What the dashboard watches: viewers' previews, and a stream of updates.
+
+One stream of server-sent events carries everything, since browsers allow few connections to a host.
+It always sends the latest of each thing, so a slow reader misses updates but never queues them.
+"""
+
+import asyncio
+import base64
+import contextlib
+import time
+from collections.abc import AsyncIterator
+from weakref import WeakKeyDictionary
+
+from fastapi import HTTPException
+from pydantic import Field
+
+from amc_server.frontends.http.link import LinkControl
+from amc_server.frontends.http.titles import TitleInfo, list_titles
+from amc_server.session.session import Session
+from amc_server.workers.pool import Fleet
+from amc_server.workers.remote import WorkerDownError
+from amc_server.workers.worker import SAMPLE_INTERVAL, SessionEndedError, Station
+from amc_wire.messages import LinkState, Message, SessionStats
+
+_MAP_INTERVAL, _PREVIEW_INTERVAL = 0.1, 0.02
+
+
+class Preview(Message):
+    id: str
+    time: float
+    psnr: float | None
+    jpeg: str = Field(description="In Base64.")
+
+
+class State(Message):
+    time: float
+    titles: list[TitleInfo]
+    sessions: list[SessionStats]
+    link: LinkState | None
+    link_error: str | None
+
+
+def _event(name: str, message: Message) -> str:
+    return f"event: {name}\ndata: {message.model_dump_json()}\n\n"
+
+
+class Monitor:
+    def __init__(self, fleet: Fleet, link: LinkControl) -> None:
+        self.fleet, self.link = fleet, link
+        self._previews = WeakKeyDictionary[Session, Preview]()
+        self._link_state: LinkState | None = None
+        self._link_error: str | None = None
+        self._readers = 0
+        self._is_open = True
+
+    def close(self) -> None:
+        self._is_open = False
+
+    async def session_stats(self) -> list[SessionStats]:
+        by_worker = await self.fleet.ask_all(Station.all_stats)
+        return [stats for some in by_worker.values() for stats in some]
+
+    def take_preview(self, session: Session, jpeg: bytes, psnr: float | None) -> None:
+        text = base64.b64encode(jpeg).decode()
+        preview = Preview(id=session.description.id, time=time.time(), psnr=psnr, jpeg=text)
+        self._previews[session] = preview
+
+    async def follow_link(self) -> None:
+        while True:
+            if self._readers and self.link.url:
+                try:
+                    self._link_state, self._link_error = await self.link.request("GET"), None
+                except HTTPException as error:
+                    self._link_state, self._link_error = None, error.detail
+            await asyncio.sleep(SAMPLE_INTERVAL)
+
+    async def _state(self) -> State:
+        return State(
+            sessions=await self.session_stats(),
+            time=time.time(),
+            titles=list_titles(self.fleet.local.catalog),
+            link=self._link_state,
+            link_error=self._link_error,
+        )
+
+    async def _maps(self, watched: list[str]) -> AsyncIterator[str]:
+        for session_id in watched:
+            with contextlib.suppress(LookupError, SessionEndedError, WorkerDownError):
+                yield _event("map", await self.fleet.ask(Station.macroblock_map, session_id))
+
+    async def events(self, watched: list[str]) -> AsyncIterator[str]:
+        """The state twice a second; and for the `watched` sessions, their maps and previews."""
+        next_state = next_maps = 0.0
+        shown: dict[str, Preview] = {}
+        self._readers += 1
+        try:
+            while self._is_open:
+                now, updates = time.monotonic(), []
+                if now >= next_state:
+                    next_state = now + SAMPLE_INTERVAL
+                    updates.append(_event("state", await self._state()))
+                if now >= next_maps:
+                    next_maps = now + _MAP_INTERVAL
+                    updates += [event async for event in self._maps(watched)]
+                for preview in self._previews.values():
+                    if preview.id in watched and preview is not shown.get(preview.id):
+                        shown[preview.id] = preview
+                        updates.append(_event("preview", preview))
+                if updates:
+                    yield "".join(updates)
+                await asyncio.sleep(_PREVIEW_INTERVAL if watched else SAMPLE_INTERVAL)
+        finally:
+            self._readers -= 1

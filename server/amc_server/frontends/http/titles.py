@@ -1,0 +1,68 @@
+"""The API's titles."""
+
+import weakref
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.concurrency import run_in_threadpool
+
+from amc_server.frontends.http.errors import refusals
+from amc_title.catalog import Catalog
+from amc_title.format import TitleError
+from amc_title.poster import poster
+from amc_title.reader import Title
+from amc_wire.messages import Message
+
+
+class TitleInfo(Message):
+    """A file that cannot be used has only a name and an error."""
+
+    name: str
+    error: str | None = None
+    width: int | None = None
+    height: int | None = None
+    frames: int | None = None
+    fps: float | None = None
+    duration: float | None = None
+    bitrate: float | None = None
+    file_bytes: int | None = None
+
+
+def _info(name: str, title: Title | str) -> TitleInfo:
+    return (
+        TitleInfo(name=name, error=title) if isinstance(title, str) else TitleInfo(**title.summary)
+    )
+
+
+def list_titles(catalog: Catalog) -> list[TitleInfo]:
+    return [_info(name, title) for name, title in catalog.scan().items()]
+
+
+def find_title(catalog: Catalog, name: str) -> Title:
+    with refusals():
+        return catalog.find(name)
+
+
+def title_routes(catalog: Catalog) -> APIRouter:
+    routes = APIRouter(prefix="/api/titles", tags=["titles"])
+    posters = weakref.WeakKeyDictionary[Title, bytes]()
+
+    @routes.get("")
+    async def titles() -> list[TitleInfo]:
+        return list_titles(catalog)
+
+    @routes.get("/{name}")
+    async def title(name: str) -> TitleInfo:
+        return _info(name, find_title(catalog, name))
+
+    @routes.get("/{name}/poster", response_class=Response)
+    async def title_poster(name: str) -> Response:
+        """A JPEG."""
+        found = find_title(catalog, name)
+        if found not in posters:
+            try:
+                posters[found] = await run_in_threadpool(poster, found)
+            except TitleError as error:
+                raise HTTPException(409, error.cause) from error
+        return Response(posters[found], media_type="image/jpeg")
+
+    return routes

@@ -1,0 +1,67 @@
+"""The usual answer to a loss: an intra picture on request."""
+
+from amc_codec.repair.choose import NO_CHOICES
+from amc_codec.repair.refresh import intra_picture
+from amc_codec.repair.splice import CodedSlice
+from amc_server.repair.policy import Job, Stream, Version
+from amc_server.repair.stored import StoredAlternatives, extra_bytes
+from amc_server.transport.sent_packets import SentPicture
+
+_FINER = 1  # than the title's quantiser; x264 takes three more off for an intra picture
+
+
+class KeyPictures(StoredAlternatives):
+    """Stored alternatives only keep the next pictures from reaching back past the intra picture."""
+
+    def __init__(self, stream: Stream) -> None:
+        super().__init__(stream)
+        if feature := stream.title.unusual_feature:
+            raise ValueError(f"repair mode keyframe cannot serve a title with {feature}")
+        self._losses: set[SentPicture] = set()
+        self._fresh_from = 0  # the number of the last intra picture sent
+        self._least_bytes = 0
+
+    def on_sent(self, sent: SentPicture, version: Version) -> None:
+        if sent.is_key:
+            self._start_afresh(sent.number)
+
+    def on_loss(self, sent: SentPicture) -> None:
+        if sent.lost and sent.number >= self._fresh_from:
+            self._losses.add(sent)
+        else:
+            self._losses.discard(sent)
+
+    def _start_afresh(self, number: int) -> None:
+        self._fresh_from = number
+        self._losses.clear()
+
+    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
+        title, tracker, meter = self.stream.title, self.stream.tracker, self.stream.meter
+        if not self._losses:
+            return self.stored_version(picture, default)._replace(heals=False)
+        if meter.credit < self._least_bytes:
+            return Version(default)
+
+        def run() -> list[CodedSlice]:
+            group = [title.nals(one) for one in range(title.key_before(picture), picture + 1)]
+            return intra_picture(title.parameter_nals, group, max(title.metadata.qp - _FINER, 1))
+
+        def write_off() -> None:
+            meter.key_frames += 1
+            tracker.write_off(picture)
+            self._start_afresh(self.stream.ledger.pictures[-1].number + 1)
+
+        def finish(slices: list[CodedSlice]) -> Version:
+            self._least_bytes = extra_bytes(slices, default)
+            if self._least_bytes > meter.credit:
+                return Version(default)
+            write_off()
+            tracker.make_good(picture, NO_CHOICES)
+            return Version(slices, heals=True)
+
+        def fall_back() -> Version:
+            meter.fallbacks += 1
+            write_off()
+            return self.stored_version(picture, default)
+
+        return Job(run, finish, fall_back)

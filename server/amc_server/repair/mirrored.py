@@ -1,0 +1,172 @@
+"""AMC-2: mirror the viewer's decoder, and code replacements from what it really has.
+
+The mirror starts with the first loss and is put away after a whole group without one. It belongs to
+whichever job is running; the session only hands it news. Whenever its answer cannot be had in time,
+or it has been found wrong, or the server has no memory for it, the stored alternatives stand in.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from amc_codec.conceal.filler import METHODS
+from amc_codec.jit.types import Bytes
+from amc_codec.repair.lifetime import quantisers, risk
+from amc_codec.repair.mirror import Arrival, Mirror
+from amc_codec.repair.replacements import Rules, code_replacements
+from amc_codec.repair.splice import CodedSlice, Repair
+from amc_codec.video.picture import Picture
+from amc_server.repair.policy import Job, Stream, Version
+from amc_server.repair.stored import StoredAlternatives
+from amc_server.transport.sent_packets import SentPicture
+from amc_settings.encoding import Role
+from amc_wire.rtcp import CHECK_INTERVAL
+
+_MAX_DEPTH = 40  # pictures that the mirror can take back
+
+
+class MirroredAlternatives(StoredAlternatives):
+    def __init__(
+        self,
+        stream: Stream,
+        *,
+        use_stored: bool = False,
+        source: Callable[[int], Picture] | None = None,
+    ) -> None:
+        """With a `source`, this is a live encoder that codes toward it."""
+        super().__init__(stream)
+        if stream.request.conceal not in METHODS:
+            raise ValueError(f"unknown concealment {stream.request.conceal!r}")
+        self._use_stored, self._source = use_stored, source
+        self.mirror: Mirror | None = None
+        self._job: Job | None = None
+        self._news: set[SentPicture] = set()
+        self._checks: dict[int, int] = {}
+        self._last_loss = -1  # numbers of sent pictures, like the next two
+        self._last_key = 0
+        self._trusted_from = 0
+
+    def on_sent(self, sent: SentPicture, version: Version) -> None:
+        if len(version.replaced):
+            sent.nals = [coded.nal for coded in version.slices]
+        if sent.is_key:
+            if self._last_loss < self._last_key:
+                self.close()
+            self._last_key = sent.number
+            self._trusted_from = min(self._trusted_from, sent.number)
+        if self.mirror:
+            self._news.add(sent)
+
+    def on_loss(self, sent: SentPicture) -> None:
+        self._last_loss = max(self._last_loss, sent.number)
+        if self.mirror is None and self._is_trusted:
+            self._start_mirror()
+        if self.mirror:
+            self._news.add(sent)
+
+    def on_checksum(self, sent: SentPicture, checksum: int) -> None:
+        if sent.number < max(self._trusted_from, self._last_key):
+            return
+        if self.mirror or checksum != self.stream.title.checksum(sent.picture):
+            self._checks[sent.number] = checksum
+
+    def on_resume(self) -> None:
+        self._trusted_from = sys.maxsize
+        self.close()
+
+    def close(self) -> None:
+        self.mirror = self._job = None
+        self._checks.clear()
+        self._news.clear()
+
+    @property
+    def _is_trusted(self) -> bool:
+        return self._trusted_from <= self._last_key
+
+    def _start_mirror(self) -> None:
+        title, request, pacer = self.stream.title, self.stream.request, self.stream.pacer
+        seconds = 1.5 * (pacer.round_trip or 0) + min(request.latency, 0.2) + 0.1
+        depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
+        past = {sent.number: self._arrival(sent) for sent in self.stream.ledger.pictures}
+        mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals, past)
+        if self.stream.memory.claim(mirror, mirror.frames.samples.nbytes):
+            self.mirror = mirror
+        else:
+            self._trusted_from = sys.maxsize
+
+    def _arrival(self, sent: SentPicture) -> Arrival:
+        nals = sent.nals or self.stream.title.nals(sent.picture)
+        kept = [nal for index, nal in enumerate(nals) if index not in sent.lost]
+        return Arrival(
+            sent.picture, sent.is_key, kept, not sent.lost, sent.tick % CHECK_INTERVAL == 0
+        )
+
+    def _touched(self, picture: int) -> Bytes:
+        """The macroblocks that a loss reaches, which only the replace-all rule asks about."""
+        sps = self.stream.title.sps
+        if self.stream.request.replace != "all":
+            return np.zeros(sps.macroblocks, np.uint8)
+        return (self.stream.tracker.worst_errors(picture) > 0).view(np.uint8)
+
+    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
+        if Role.SI in self.stream.title.picture(picture).others:  # an SP picture is left alone
+            return self.stored_version(picture, default)
+        if self.mirror is None:
+            send = self._start_over if self._checks else self.stored_version
+            return send(picture, default)
+
+        def fall_back() -> Version:
+            self.stream.meter.fallbacks += 1
+            return self.stored_version(picture, default)
+
+        if self._job and not self._job.is_done:
+            return fall_back()
+
+        def finish(result: Repair | None) -> Version:
+            if result is None:
+                return self._start_over(picture, default)
+            version, choices = self.splice(default, result)
+            self.stream.tracker.make_good(picture, choices)
+            return version
+
+        self._job = Job(self._work(self.mirror, picture), finish, fall_back)
+        return self._job
+
+    def _work(self, mirror: Mirror, picture: int) -> Callable[[], Repair | None]:
+        """The job's part, which gives None if the viewer's checksums prove the mirror wrong."""
+        title, ledger = self.stream.title, self.stream.ledger
+        mirror.learn(
+            {sent.number: self._arrival(sent) for sent in self._news}, ledger.pictures[0].number
+        )
+        self._news.clear()
+        checks, self._checks = self._checks, {}
+        number, touched = ledger.pictures[-1].number + 1, self._touched(picture)
+        fixed_qp = title.metadata.settings.get("alt_qp")
+        rule = quantisers(title.left_in_group(picture), int(fixed_qp) if fixed_qp else None)
+        always = self.stream.request.replace == "all"
+        meter, pacer = self.stream.meter, self.stream.pacer
+        # The paper's own AMC-2 and live encoder take no account of losses still to be reported.
+        in_doubt = int((pacer.round_trip or 0) * title.rate) if self._use_stored else 0
+        at_risk = risk(meter.fraction_lost, in_doubt, title.left_in_group(picture))
+        rules = Rules(rule, self._use_stored, always, self._source is not None, in_doubt, at_risk)
+
+        def run() -> Repair | None:
+            mirror.catch_up()
+            if any(mirror.checksums.get(checked, crc) != crc for checked, crc in checks.items()):
+                return None
+            default = mirror.default_picture(number, picture)
+            source = self._source(picture) if self._source else None
+            return code_replacements(
+                mirror, default, title.alternatives(picture), rules, touched, source
+            )
+
+        return run
+
+    def _start_over(self, picture: int, default: list[CodedSlice]) -> Version:
+        """Nobody knows what the viewer has. Send intra, and do without the mirror in this group."""
+        self.stream.meter.disagreements += 1
+        self.stream.tracker.write_off(picture)
+        self.on_resume()
+        return self.stored_version(picture, default)

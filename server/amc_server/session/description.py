@@ -1,0 +1,62 @@
+"""What a viewer is told when its session opens."""
+
+from random import Random, SystemRandom
+from typing import NamedTuple
+
+from amc_server.repair.modes import Mode
+from amc_title.reader import Title
+from amc_wire import srtp
+from amc_wire.messages import PROTOCOL_VERSION, Description, SessionRequest, SoundDescription
+
+
+class Share(NamedTuple):
+    """Which of a server's workers this is. Its sessions' numbers leave that remainder."""
+
+    worker: int = 0
+    workers: int = 1
+
+
+def describe(
+    title: Title,
+    request: SessionRequest,
+    mode: Mode,
+    *,
+    secure: bool,
+    share: Share | None = None,
+    random: Random | None = None,
+) -> Description:
+    """Draw a new session's identifiers and keys."""
+    random, (worker, workers) = random or SystemRandom(), share or Share()
+    (width, height), ssrc, sound = title.sps.size, random.getrandbits(32), None
+    if request.sound and title.has_sound:
+        sound = SoundDescription(
+            ssrc=ssrc ^ 2,
+            first_sequence=random.getrandbits(15),
+            first_timestamp=random.getrandbits(32),
+        )
+    return Description(
+        id=f"{random.randrange(worker, 2**64, workers):016x}",
+        protocol_version=min(request.protocol_version, PROTOCOL_VERSION),
+        title=title.name,
+        width=width,
+        height=height,
+        frames=title.frames,
+        rate_numerator=title.rate.numerator,
+        rate_denominator=title.rate.denominator,
+        bitrate=8 * title.metadata.default_bytes / title.duration,
+        key_pictures=title.metadata.key_pictures,
+        loop=request.loop,
+        sps=title.metadata.sps,
+        pps=title.metadata.pps,
+        ssrc=ssrc,
+        repair_ssrc=ssrc ^ 1,
+        is_mirrored=mode.is_mirrored,
+        unusual_feature=title.unusual_feature,
+        viewer_ssrc=random.randrange(worker, 2**32, workers),
+        sound=sound,
+        # SRTP cannot follow a wrap that comes before the first packet to arrive.
+        first_sequence=random.getrandbits(15),
+        first_timestamp=random.getrandbits(32),
+        media_key=random.randbytes(srtp.KEY_SIZE) if secure else None,
+        feedback_key=random.randbytes(srtp.KEY_SIZE) if secure else None,
+    )

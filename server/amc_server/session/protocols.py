@@ -1,0 +1,150 @@
+"""The two versions of amcstream's own protocol, as docs/protocol.md describes them."""
+
+import math
+
+from amc_server.repair.modes import Mode
+from amc_server.repair.policy import MemoryShare
+from amc_server.session.native import NativeSession
+from amc_server.session.session import REPORT_INTERVAL
+from amc_server.transport.congestion import CongestionController
+from amc_server.transport.timeline import ViewerTimeline
+from amc_title.reader import Title
+from amc_wire.arrivals import CLOCK_RATE
+from amc_wire.messages import Description, SessionRequest
+from amc_wire.rtcp import Control, SenderState
+from amc_wire.rtp import MEDIA, RtpPacket
+from amc_wire.udp import Address
+
+_FIRST_REPEAT = 0.02  # seconds; each later one waits twice as long
+_LONGEST_PROBE_GAP = 0.1
+_REPORT_BYTES, _REPORT_SHARE = 120, 0.08  # of the capacity, at the most
+_IDLE_TICKS = 1.5  # without a packet, after which a report shows the viewer what it lacks
+
+
+class Protocol1Session(NativeSession):
+    """The viewer takes its time from the packets, and tells only what it lacks."""
+
+    def _say(self, control: Control, address: Address = ()) -> None:
+        if self.timeline.paused_at is not None:
+            control.paused_at = self.timeline.tick
+        super()._say(control, address)
+
+    def _on_control(self, now: float) -> None:
+        """The viewer must hear of a pause before it conceals the silence."""
+        if self.has_started and self.timeline.paused_at is not None:
+            self._next_report = min(self._next_report, now)
+
+    def _report(self, now: float) -> None:
+        super()._report(now)
+        if self.timeline.paused_at is not None:
+            self._next_report = now + self.timeline.interval
+
+
+class Protocol2Session(NativeSession):
+    """The viewer runs its own clock, and reports that and each packet's arrival."""
+
+    timeline: ViewerTimeline
+    pacer: CongestionController
+    _timeline_type, _pacer_type = ViewerTimeline, CongestionController
+    _first_sent_at: float | None = None
+    _repeat = REPORT_INTERVAL  # reports follow one another quickly after a change
+    _announced = False, 0  # whether the link is slow, and the end of the last gap
+    _probe_at, _probe_gap = math.inf, _FIRST_REPEAT
+    _is_link_slow = False
+
+    def start_at(self, at: float) -> None:
+        super().start_at(at)
+        self._next_report = at + REPORT_INTERVAL
+
+    def seek(self, seconds: float, now: float) -> None:
+        super().seek(seconds, now)
+        self.sender.packets.on_jump(now)
+
+    def wait(self, seconds: float) -> None:
+        if seconds > self.timeline.interval / 2:
+            self.timeline.wait(seconds)
+            self._on_control(-math.inf)
+
+    def _on_control(self, now: float) -> None:
+        self._next_report, self._repeat = min(self._next_report, now), _FIRST_REPEAT
+
+    def _on_burst(self, packets: list[RtpPacket], now: float) -> None:
+        super()._on_burst(packets, now)
+        timeline, catch_up = self.timeline, self.scheduler.catch_up
+        self._is_link_slow = catch_up.is_link_slow(now)
+        if (state := (self._is_link_slow, catch_up.skipped_to)) != self._announced:
+            self._announced = state
+            self._on_control(now)
+        if not packets:
+            return
+        self._first_sent_at = now if self._first_sent_at is None else self._first_sent_at
+        self._probe_at = max(self.scheduler.idle_at, now) + _IDLE_TICKS * timeline.interval
+        self._probe_gap = _FIRST_REPEAT
+        # Playback waits for the end of the first picture, so the viewer must know it at once.
+        timestamp = self._clock.timestamp(timeline.first_tick)
+        if any(
+            (one.payload_type, one.marker, one.timestamp) == (MEDIA, True, timestamp)
+            for one in packets
+        ):
+            self._next_report = now
+
+    def _report_deadline(self) -> float:
+        """Lost packets that nothing follows leave no gap, but a report counts them."""
+        probe_at = self._probe_at if self.pacer.has_unacknowledged else math.inf
+        return min(self._next_report, probe_at)
+
+    def _report(self, now: float) -> None:
+        super()._report(now)
+        least_gap = _REPORT_BYTES / (_REPORT_SHARE * (self.pacer.capacity or math.inf))
+        self._next_report = now + max(self._repeat, least_gap)
+        self._repeat = min(2 * max(self._repeat, least_gap), REPORT_INTERVAL)
+        if now >= self._probe_at:
+            self._probe_gap = min(2 * self._probe_gap, _LONGEST_PROBE_GAP)
+            self._probe_at = now + max(self._probe_gap, least_gap)
+
+    def _say(self, control: Control, address: Address = ()) -> None:
+        timeline = self.timeline
+        if control.sender_info and control.ssrc == self.description.ssrc:
+            control.sender_state = SenderState(
+                timeline.number % 256,
+                timeline.jumps % 256,
+                timeline.paused_at is not None,
+                self._is_link_slow,
+                timeline.first_tick,
+                timeline.first_picture,
+                self.scheduler.sent_ticks,
+                self.scheduler.catch_up.skipped_to,
+                round(1000 * timeline.waited),
+            )
+        super()._say(control, address)
+
+    def _follow_viewer(self, feedback: Control, now: float) -> None:
+        timeline, pacer, playhead = self.timeline, self.pacer, feedback.playhead
+        if not playhead or pacer.report_time is None or self._first_sent_at is None:
+            return
+        is_measured = pacer.path.recent < math.inf
+        # When a packet would have had to leave to arrive as the viewer made this report.
+        sent_at = (
+            pacer.report_time - pacer.path.recent if is_measured else now - pacer.least_round_trip
+        )
+        if not playhead.is_playing or playhead.jumps != timeline.jumps % 256:
+            if not timeline.is_playing:
+                timeline.await_viewer(sent_at)
+        elif playhead.number == timeline.number % 256 and timeline.paused_at is None:
+            timeline.follow_viewer(playhead.tick, sent_at + playhead.offset / CLOCK_RATE)
+            if self.start_delay is None:
+                shown_at = self.started_at + self.request.latency + pacer.least_round_trip / 2
+                self.start_delay = shown_at - self._first_sent_at
+
+
+def open_native(
+    title: Title,
+    request: SessionRequest,
+    mode: Mode,
+    description: Description,
+    now: float,
+    epoch: float = 0.0,
+    memory: MemoryShare | None = None,
+) -> NativeSession:
+    kind = Protocol2Session if description.protocol_version > 1 else Protocol1Session
+    return kind(title, request, mode, description, now, epoch, memory)

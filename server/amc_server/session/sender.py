@@ -1,0 +1,179 @@
+"""Turning a title's pictures into RTP packets, repaired for what one viewer lacks."""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from amc_papers.side_info.sei import read_side_info, write_side_info
+from amc_server.repair.modes import Mode
+from amc_server.repair.policy import Job, Stream, Version
+from amc_server.session.packetiser import pack_slices
+from amc_server.transport.sent_packets import SentPicture
+from amc_settings.encoding import Role
+from amc_wire import h264
+from amc_wire.messages import Description
+from amc_wire.rtcp import Control
+from amc_wire.rtp import Position, RtpPacket
+
+_RECENT_EVENTS = 32
+_AFTERGLOW = {"L": 0.2, "R": 0.5}  # seconds on the map; one picture is too brief to see
+_DAMAGE_LEVELS = (32, 256, 2048)  # where levels 1 to 3 begin: mean squared errors of 8, 64 and 512
+
+
+class Sender:
+    """For each picture: `plan`, and then `send` the version that comes of it."""
+
+    def __init__(self, stream: Stream, description: Description, mode: Mode) -> None:
+        title, request = stream.title, stream.request
+        self._title, self._request, self._description = title, request, description
+        self.clock, self.meter, self._pacer = stream.clock, stream.meter, stream.pacer
+        self._tracker, self._ledger = stream.tracker, stream.ledger
+        self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
+        # A mirror could not know whether side information came in time.
+        is_wanted = title.metadata.side_info_bytes and request.send_side_info != "none"
+        self._has_side_info = is_wanted and not (
+            mode.is_mirrored or mode.is_stock or self.pictures.codes_key_pictures
+        )
+        self._repair_sequence = description.first_sequence
+        self._group_start = 0  # the number of the last IDR picture sent
+        self._checksum: tuple[int, int] | None = None
+        self._unhealed: set[SentPicture] = set()
+        self._recently_lost: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
+        self._recently_replaced: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
+
+    @property
+    def next_sequence(self) -> int:
+        return self._ledger.next_sequence
+
+    def skip_to(self, picture: int, now: float) -> None:
+        """The next picture follows a gap."""
+        title = self._title
+        if picture < title.frames and not title.is_key(picture):
+            self.packets.on_jump(now)
+            self._tracker.start_group(title.key_before(picture))
+            self._tracker.write_off(picture)
+            self._group_start = self.meter.frames_sent
+            self.pictures.on_resume()
+
+    def plan(self, picture: int, now: float) -> Version | Job:
+        """For an IDR picture, or the one after the last."""
+        title, default = self._title, self._title.slices(picture)
+        if self._request.feedback == "ack":
+            round_trip = self._pacer.round_trip or 0
+            patience = round_trip + self.clock.interval / 2 + 4 * self.meter.jitter
+            for sent in self._ledger.miss_unacknowledged(now - patience):
+                self.packets.on_changed(sent)
+        self.packets.expire(now)
+        self._judge_losses(now)
+        size = sum(h264.payload_size(len(coded.nal)) for coded in default)
+        if not title.is_key(picture):
+            self.meter.count_default(size, now)
+            return self.pictures.version(picture, default)
+        self.meter.count_default(size + len(h264.aggregate(title.parameter_nals)), now)
+        if self.pictures.codes_key_pictures:
+            return self.pictures.version(picture, default)
+        return Version(default, heals=True)
+
+    def _side_info(self, picture: int) -> list[bytes]:
+        """Where feedback has told which slices of the last picture were lost, only theirs."""
+        title = self._title
+        nals = title.picture(picture).others.get(Role.SIDE_INFO, [])
+        if not nals or self._request.send_side_info == "always":
+            return nals
+        if not self._ledger.is_accounted(last := self._ledger.pictures[-1]):
+            return nals
+        areas = [last.slices[index].macroblocks for index in last.lost]
+        hints = read_side_info(nals[0], title.sps.macroblocks) if areas else []
+        needed = [
+            one
+            for one in hints
+            if any(title.layout.positions.item(one.address) in area for area in areas)
+        ]
+        return [write_side_info(needed)] if needed else []
+
+    def send(
+        self, version: Version, tick: int, picture: int, stated: Position | None, now: float
+    ) -> tuple[SentPicture, list[RtpPacket]]:
+        is_key, first = self._title.is_key(picture), self._ledger.next_sequence
+        has_sets = is_key or version.is_idr
+        payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
+        for nal in self._side_info(picture) if self._has_side_info else ():
+            payloads += h264.packetise(nal)
+        more, slices = pack_slices(version.slices, first + len(payloads), self._request.interleave)
+        payloads += more
+        sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
+        sent = SentPicture(number, picture, is_key, tick, now, sequences, slices)
+        self._ledger.record(sent, self.packets.may_arrive)
+        if is_key:
+            self._tracker.start_group(picture)
+            self._group_start = number
+        self.pictures.on_sent(sent, version)
+
+        ssrc, timestamp = self._description.ssrc, self.clock.timestamp(tick)
+        packets = [
+            RtpPacket(ssrc, sequence, timestamp, sequence == sequences[-1], payload, stated)
+            for sequence, payload in zip(sequences, payloads, strict=True)
+        ]
+        self.meter.count_picture(packets, len(version.replaced), now)
+        self._recently_replaced.append((now, version.replaced))
+        if version.heals:
+            for hit in self._unhealed:
+                self.meter.count_healing(now - hit.started_at)
+            self._unhealed.clear()
+        return sent, self.packets.protect(sent, packets, now)
+
+    def number_repair(self, packet: RtpPacket) -> RtpPacket:
+        """A resend or parity, as the next of the repair stream."""
+        sequence, self._repair_sequence = self._repair_sequence, self._repair_sequence + 1
+        return packet._replace(ssrc=self._description.repair_ssrc, sequence=sequence)
+
+    def hear(self, feedback: Control, now: float) -> None:
+        pacer = self._pacer
+        # A NACK follows a gap, so its packet is lost however long the queue.
+        until = pacer.reported_until if feedback.account else now - pacer.least_round_trip
+        for sent in self._ledger.hear(feedback.nacks, feedback.account, until):
+            self.packets.on_changed(sent)
+        self.packets.on_feedback(feedback, now)
+        if feedback.wants_key:
+            self.pictures.on_key_request(now)
+        if feedback.checksum:
+            self._checksum = feedback.checksum
+
+    def _judge_losses(self, now: float) -> None:
+        """Settle which slices count as lost. This is the one place where that changes."""
+        ledger, checksum = self._ledger, self._checksum
+        shown = ledger.settled_picture(checksum[0]) if checksum else None
+        for sent in ledger.take_changed():
+            lost = [
+                index
+                for index, one in enumerate(sent.slices)
+                if any(ledger.is_missing(n) and not self.packets.may_arrive(n) for n in one.packets)
+            ]
+            if lost == sent.lost:
+                continue
+            sent.lost = lost
+            areas = [area for index in lost if (area := sent.slices[index].macroblocks)]
+            self.pictures.on_loss(sent)
+            addresses = self._title.layout.addresses
+            self._recently_lost.extend((now, addresses[area.start : area.stop]) for area in areas)
+            self._unhealed.discard(sent)
+            if sent.number >= self._group_start:
+                self._tracker.set_lost(sent.picture, areas)
+                self._unhealed.update([sent] if areas else [])
+        if checksum and shown:
+            self.pictures.on_checksum(shown, checksum[1])
+            self._checksum = None
+
+    def macroblock_map(self, now: float) -> str:
+        """A character for each macroblock: R replaced, L lost, 1 to 3 damaged, 0 clean."""
+        sps, sent = self._title.sps, self._ledger.pictures
+        cells = np.full(sps.macroblocks, ord("0"), np.uint8)
+        if sent:
+            worst = self._tracker.worst_errors(sent[-1].picture)
+            cells += np.digitize(worst, _DAMAGE_LEVELS).astype(np.uint8)
+        for mark, events in ("R", self._recently_replaced), ("L", self._recently_lost):
+            for at, addresses in events:
+                if now - at < _AFTERGLOW[mark]:
+                    cells[np.asarray(addresses, int)] = ord(mark)
+        return cells.tobytes().decode()

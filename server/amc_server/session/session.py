@@ -1,0 +1,277 @@
+"""One viewer's session: its life, its controls and its RTCP. The scheduler sends its media.
+
+Feedback and the time go in; datagrams and the next deadline come out. A subclass for each kind of
+viewer says when it starts and where its packets go.
+
+Where a picture needs slow work, the session offers it as a job and waits a little for the result.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from amc_codec.repair.tracker import Tracker
+from amc_server.repair.modes import Mode
+from amc_server.repair.policy import Job, MemoryShare, Stream
+from amc_server.session.scheduler import Scheduler
+from amc_server.session.sender import Sender
+from amc_server.session.sound import SoundSender
+from amc_server.transport.meter import Meter
+from amc_server.transport.pacer import PACKET_OVERHEAD, Pacer
+from amc_server.transport.sent_packets import Ledger
+from amc_server.transport.timeline import Timeline
+from amc_title.reader import Title
+from amc_wire.messages import Description, SessionRequest, SessionStats
+from amc_wire.rtcp import Control, SenderInfo, ntp_timestamp, short_ntp
+from amc_wire.rtp import IP_AND_UDP_BYTES, MAX_PAYLOAD, MEDIA, RtpPacket, TickClock
+from amc_wire.udp import Address
+
+SILENCE_LIMIT = 10.0  # seconds without feedback after which a session ends
+FEEDBACK_RATE = 200  # packets a second, and the most at once
+REPORT_INTERVAL = 0.5
+_SOUND_PACKETS = 50  # a second
+
+Outlet = Callable[[bytes], None]  # a way to a viewer other than the media port
+Outgoing = tuple[bytes, Address | Outlet]
+
+
+def _wire_rate(title: Title, *, with_sound: bool) -> float:
+    """Bytes a second of the default stream, headers included."""
+    metadata = title.metadata
+    packets = max(metadata.slices, metadata.default_bytes / MAX_PAYLOAD)
+    video = (metadata.default_bytes + packets * PACKET_OVERHEAD) / title.duration
+    sound = metadata.sound_bytes / title.duration + _SOUND_PACKETS * PACKET_OVERHEAD
+    return max(video + sound * with_sound, 1.0)
+
+
+class Session(ABC):
+    protocol: str
+    start_delay: float | None = None
+    _silence_limit = SILENCE_LIMIT
+    _timeline_type, _pacer_type = Timeline, Pacer
+
+    def __init__(
+        self,
+        title: Title,
+        request: SessionRequest,
+        mode: Mode,
+        description: Description,
+        now: float,
+        epoch: float = 0.0,
+        memory: MemoryShare | None = None,
+    ) -> None:
+        """`epoch` is the Unix time at which `now` was 0."""
+        self.title, self.request, self.description = title, request, description
+        self._epoch, self._clock = epoch, TickClock(title.rate, description.first_timestamp)
+        self.timeline, self.meter = self._timeline_type(title, request), Meter(request.max_overhead)
+        sound, sps = description.sound, title.sps
+        self.pacer = self._pacer_type(_wire_rate(title, with_sound=bool(sound)), request.latency)
+        groups = title.pps.slice_groups
+        stream = Stream(
+            title,
+            request,
+            self._clock,
+            self.timeline,
+            self.pacer,
+            Ledger(description.first_sequence, self._clock.interval),
+            Tracker(sps.columns, sps.rows, title.alternatives, stock=mode.is_stock, groups=groups),
+            self.meter,
+            memory or MemoryShare(),
+        )
+        self.sender = Sender(stream, description, mode)
+        resends = self.sender.packets.resends_sound and description.protocol_version > 1
+        self._sound = SoundSender(stream, sound, resends=resends) if sound else None
+        self.scheduler = Scheduler(stream, self.sender, self._sound)
+        self.end_reason: str | None = None
+        self._heard_at, self._allowance = now, float(FEEDBACK_RATE)
+        self._next_report = math.inf
+        self._media_counts = 0, 0  # packets and bytes that have left
+        self._outbox: list[Outgoing] = []
+
+    @abstractmethod
+    def _addressed(self, packets: list[RtpPacket]) -> list[Outgoing]:
+        """Media as it goes on the wire."""
+
+    @abstractmethod
+    def _say(self, control: Control) -> None:
+        """Put RTCP for the viewer into the outbox."""
+
+    @property
+    def has_started(self) -> bool:
+        return self.timeline.origin < math.inf
+
+    @property
+    def deadline(self) -> float:
+        if self._outbox:
+            return -math.inf
+        if self.end_reason:
+            return math.inf
+        silent_at = self._heard_at + self._silence_limit
+        if not self.has_started:
+            return silent_at
+        return min(self.scheduler.deadline, self._report_deadline(), silent_at)
+
+    def poll(self, now: float) -> list[Outgoing]:
+        if now >= self._heard_at + self._silence_limit:
+            self.end("the viewer fell silent")
+        outgoing: list[Outgoing] = []
+        if self.has_started and not self.end_reason:
+            packets = self.scheduler.poll(now)
+            self._on_burst(packets, now)
+            outgoing = self._addressed(packets)
+            if now >= self._report_deadline():
+                self._report(now)
+        outgoing, self._outbox = outgoing + self._outbox, []
+        self.meter.wire_bytes += sum(len(data) + IP_AND_UDP_BYTES for data, _ in outgoing)
+        return outgoing
+
+    def take_job(self) -> Job | None:
+        """After each poll: work to run elsewhere. Answer with `complete` or `refuse`."""
+        return self.scheduler.take_job()
+
+    def complete(self, job: Job, result: Any, now: float) -> None:
+        self.scheduler.complete(job, result, now)
+
+    def refuse(self, job: Job, now: float) -> None:
+        self.scheduler.refuse(job, now)
+
+    def pause(self, now: float) -> None:
+        self.timeline.pause(now)
+        self._on_control(now)
+
+    def resume(self, now: float) -> None:
+        tick = self.timeline.tick
+        self.timeline.resume(now)
+        if self.timeline.tick != tick:
+            self.scheduler.on_jump()
+        self._on_control(now)
+
+    def seek(self, seconds: float, now: float) -> None:
+        """Go on from the last key picture at or before `seconds`."""
+        if not 0 <= seconds < self.title.duration:
+            raise ValueError(f"the position must be from 0 to {self.title.duration:.2f} s")
+        self.timeline.seek(self.title.key_before(int(seconds * self.title.rate + 1e-6)), now)
+        self.scheduler.on_jump()
+        self._on_control(now)
+
+    def start_at(self, at: float) -> None:
+        """For a session that has sent nothing yet."""
+        self.timeline.origin = self._next_report = at
+
+    def end(self, reason: str) -> None:
+        if self.has_started and not self.end_reason:
+            self._say_goodbye()
+        self.end_reason = self.end_reason or reason
+        self.scheduler.close()
+        self.sender.pictures.close()
+
+    def position(self, now: float) -> float:
+        """Of the next picture that is due, in seconds."""
+        return float(self.timeline.picture(self.timeline.playout_tick(now)) / self.title.rate)
+
+    def state(self, now: float) -> str:
+        if self.end_reason:
+            return "ended"
+        if not self.has_started:
+            return "connecting"
+        if not self.timeline.has_picture(self.timeline.playout_tick(now)):
+            return "finished"
+        return "playing" if self.timeline.paused_at is None else "paused"
+
+    def stats(self, now: float) -> SessionStats:
+        meter, timeline, capacity = self.meter, self.timeline, self.pacer.capacity
+        return SessionStats(
+            id=self.description.id,
+            title=self.title.name,
+            repair=self.request.repair,
+            protocol=self.protocol,
+            monitor=self.request.monitor,
+            state=self.state(now),
+            position=self.position(now),
+            duration=self.title.duration,
+            frames_sent=meter.frames_sent,
+            frames_late=meter.frames_late,
+            frames_skipped=meter.frames_skipped,
+            ahead=(timeline.tick - timeline.playout_tick(now)) * timeline.interval,
+            available_outgoing_bitrate=capacity and 8 * capacity,
+            is_link_slow=self.scheduler.catch_up.is_link_slow(now),
+            start_delay=self.start_delay,
+            wire_bytes=meter.wire_bytes,
+            packets_sent=meter.packets_sent,
+            bytes_sent=meter.bytes_sent,
+            default_bytes=meter.default_bytes,
+            overhead=meter.overhead,
+            bitrate=meter.bitrate(now),
+            packets_lost=meter.packets_lost,
+            fraction_lost=meter.fraction_lost,
+            jitter=meter.jitter,
+            round_trip_time=self.pacer.round_trip,
+            nack_count=meter.nack_count,
+            retransmitted_packets_sent=meter.resends,
+            fec_packets_sent=meter.parity_packets,
+            key_frames_encoded=meter.key_frames,
+            macroblocks_replaced=meter.macroblocks_replaced,
+            fallbacks=meter.fallbacks,
+            disagreements=meter.disagreements,
+            time_to_heal=meter.time_to_heal,
+        )
+
+    def _on_burst(self, packets: list[RtpPacket], now: float) -> None:
+        count, size = self._media_counts
+        media = [len(packet.payload) for packet in packets if packet.payload_type == MEDIA]
+        self._media_counts = count + len(media), size + sum(media)
+
+    def _on_control(self, now: float) -> None:  # noqa: B027
+        """After a pause, a resumption or a seek."""
+
+    def _report_deadline(self) -> float:
+        return self._next_report
+
+    def _admits_feedback(self, now: float) -> bool:
+        earned = (now - self._heard_at) * FEEDBACK_RATE
+        allowance = min(self._allowance + earned, FEEDBACK_RATE) - 1
+        if allowance >= 0:
+            self._heard_at, self._allowance = now, allowance
+        return allowance >= 0
+
+    def _take_feedback(self, feedback: Control, now: float) -> None:
+        if report := feedback.reception:
+            self.meter.count_report(report, now)
+            if report.lsr:
+                self._measure_round_trip(report.lsr, report.dlsr, now)
+        self.meter.nack_count += bool(feedback.nacks)
+        self.pacer.on_feedback(feedback, now)
+        self._follow_viewer(feedback, now)
+        self.sender.hear(feedback, now)
+        if self._sound:
+            self._sound.on_nacks(feedback.sound_nacks)
+
+    def _follow_viewer(self, feedback: Control, now: float) -> None:  # noqa: B027
+        """For a viewer that reports its clock."""
+
+    def _short_time(self, now: float) -> int:
+        return short_ntp(ntp_timestamp(self._epoch + now))
+
+    def _measure_round_trip(self, sent: int, held: int, now: float) -> None:
+        """RFC 3550 section 6.4.1. Both count in 65536ths of a second."""
+        age = (self._short_time(now) - sent) % 2**32
+        if -2 <= age - held < SILENCE_LIMIT * 65536:  # rounding can take it below 0
+            self.pacer.on_round_trip(max(age - held, 0) / 65536, now - (age - 1) / 65536, now)
+
+    def _report(self, now: float) -> None:
+        ssrc, elapsed = self.description.ssrc, now - self.timeline.origin
+        ntp = ntp_timestamp(self._epoch + now)
+        timestamp = self._clock.timestamp(elapsed / self._clock.interval)
+        counts = {ssrc: (timestamp, *self._media_counts)}
+        if self._sound:
+            counts[self._sound.ssrc] = self._sound.counts(elapsed)
+        for stream, figures in counts.items():
+            info = SenderInfo(ntp, *(figure % 2**32 for figure in figures))
+            self._say(Control(stream, sender_info=info, owner=ssrc))
+        self._next_report = now + REPORT_INTERVAL
+
+    def _say_goodbye(self) -> None:
+        ssrc = self.description.ssrc
+        for stream in (ssrc, self._sound.ssrc) if self._sound else (ssrc,):
+            self._say(Control(stream, goodbye=True, owner=ssrc))

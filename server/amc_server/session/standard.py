@@ -1,0 +1,108 @@
+"""A session with a receiver that amcstream did not write, which RTSP or WebRTC has set up."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from amc_server.repair.modes import Mode
+from amc_server.repair.policy import MemoryShare
+from amc_server.session.session import Outgoing, Outlet, Session
+from amc_title.reader import Title
+from amc_wire.messages import Description, SessionRequest
+from amc_wire.rtcp import Control
+from amc_wire.rtp import SOUND, RtpPacket
+
+KEEP_ALIVE_SECONDS = 60
+_HEAD_START = 0.05  # seconds for the receiver to take in the answer that starts it
+_LINGER = 0.5  # from the last picture to the goodbye, at which some receivers drop their buffer
+
+
+class Track(NamedTuple):
+    media: Outlet
+    control: Outlet
+
+
+class Mark(NamedTuple):
+    """Where a stream goes on."""
+
+    sequence: int
+    timestamp: int
+
+
+@dataclass
+class Wiring:
+    protocol: str
+    video: Track | None = None
+    sound: Track | None = None
+    payload_types: dict[int, int | None] = field(default_factory=dict)  # None: not accepted
+
+
+class StockSession(Session):
+    _silence_limit = KEEP_ALIVE_SECONDS + 15
+
+    def __init__(
+        self,
+        title: Title,
+        request: SessionRequest,
+        mode: Mode,
+        description: Description,
+        wiring: Wiring,
+        now: float,
+        epoch: float = 0.0,
+    ) -> None:
+        super().__init__(title, request, mode, description, now, epoch, MemoryShare())
+        self.wiring, self.protocol = wiring, wiring.protocol
+
+    def play(self, now: float) -> None:
+        if not self.has_started:
+            self.start_at(now + _HEAD_START)
+        self.resume(now)
+
+    def keep_alive(self, now: float) -> None:
+        self._heard_at = now
+
+    def hear(self, feedback: Control, now: float) -> None:
+        if self.has_started and not self.end_reason and self._admits_feedback(now):
+            feedback.account = feedback.checksum = None
+            self._take_feedback(feedback, now)
+
+    @property
+    def video_mark(self) -> Mark:
+        return Mark(self.sender.next_sequence, self._clock.timestamp(self.timeline.tick))
+
+    @property
+    def sound_mark(self) -> Mark:
+        assert self._sound
+        timestamp = self._sound.timestamp(self.timeline.tick * self._clock.interval)
+        return Mark(self._sound.next_sequence, timestamp)
+
+    def _addressed(self, packets: list[RtpPacket]) -> list[Outgoing]:
+        wiring, outgoing = self.wiring, list[Outgoing]()
+        for packet in packets:
+            track = wiring.sound if packet.payload_type == SOUND else wiring.video
+            kind = wiring.payload_types.get(packet.payload_type, packet.payload_type)
+            if track and kind is not None:
+                plain = packet._replace(position=None, payload_type=kind)
+                outgoing.append((plain.serialise(), track.media))
+        return outgoing
+
+    def _say(self, control: Control) -> None:
+        is_video = control.ssrc == self.description.ssrc
+        if track := self.wiring.video if is_video else self.wiring.sound:
+            self._outbox.append((control.serialise(), track.control))
+
+    @property
+    def _is_over(self) -> bool:
+        return not self.timeline.has_picture(self.timeline.tick)
+
+    def _on_burst(self, packets: list[RtpPacket], now: float) -> None:
+        super()._on_burst(packets, now)
+        if packets and self._is_over:
+            self._next_report = now + _LINGER
+
+    def _report(self, now: float) -> None:
+        """A goodbye tells the receiver that the title is over. It may still seek, or miss one."""
+        if self._is_over:
+            self._say_goodbye()
+            self._next_report = now + _LINGER
+        else:
+            super()._report(now)

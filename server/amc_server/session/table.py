@@ -1,0 +1,187 @@
+"""All the sessions that share one media port: routing their feedback, and waking each in time."""
+
+import heapq
+import itertools
+import logging
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+
+from amc_server.repair.modes import mode_of
+from amc_server.repair.policy import Job, MemoryShare
+from amc_server.session.description import Share, describe
+from amc_server.session.native import NativeSession
+from amc_server.session.protocols import open_native
+from amc_server.session.session import Outgoing, Session
+from amc_title.format import TitleError
+from amc_title.reader import Title
+from amc_wire.messages import SessionRequest, SessionStats
+from amc_wire.rtcp import sender_ssrc
+from amc_wire.rtp import is_rtcp
+from amc_wire.udp import Address
+
+MAX_FEEDBACK_BYTES = 1400
+MIRROR_BYTES = 2 << 30  # for all sessions together
+TOTALS = (
+    "frames_sent",
+    "frames_late",
+    "frames_skipped",
+    "wire_bytes",
+    "packets_sent",
+    "bytes_sent",
+    "default_bytes",
+    "packets_lost",
+    "nack_count",
+    "macroblocks_replaced",
+    "fallbacks",
+    "disagreements",
+)
+_REMEMBERED = 1000  # ended sessions, whose viewers may still ask for their figures
+
+log = logging.getLogger(__name__)
+
+
+class Hub:
+    def __init__(self, *, secure: bool, epoch: float, share: Share | None = None) -> None:
+        self.sessions: dict[str, Session] = {}
+        self.ended: OrderedDict[str, SessionStats] = OrderedDict()
+        self.opened = 0
+        self.jobs: list[tuple[Session, Job]] = []  # for the caller to take and run
+        self.on_end: dict[str, Callable[[], None]] = {}  # by session
+        self._secure, self.epoch, self.share = secure, epoch, share
+        self._memory = MemoryShare(MIRROR_BYTES)
+        self._by_ssrc: dict[int, NativeSession] = {}
+        self._ended_totals = Counter[tuple[str, str]]()
+        # An entry is stale unless it is the one that `_wake_at` holds for its session.
+        self._alarms: list[tuple[float, int, str]] = []
+        self._wake_at: dict[str, float] = {}
+        self._order = itertools.count()
+        self._joining: list[NativeSession] = []  # which have started a title together
+
+    @property
+    def deadline(self) -> float:
+        return self._alarms[0][0] if self._alarms else math.inf
+
+    def open(self, title: Title, request: SessionRequest, now: float) -> NativeSession:
+        mode, description = mode_of(request), None
+        while description is None or description.viewer_ssrc in self._by_ssrc:
+            description = describe(title, request, mode, secure=self._secure, share=self.share)
+        session = open_native(title, request, mode, description, now, self.epoch, self._memory)
+        self._by_ssrc[description.viewer_ssrc] = session
+        self.add(session)
+        return session
+
+    def add(self, session: Session) -> None:
+        self.sessions[session.description.id] = session
+        self.opened += 1
+        self.schedule(session)
+        facts = session.title.name, session.request.repair, session.protocol
+        log.info("session=%s opened: title %r, repair %s, %s", session.description.id, *facts)
+
+    def receive(self, data: bytes, address: Address, now: float) -> None:
+        session = self._by_ssrc.get(sender_ssrc(data))
+        if session is None or not is_rtcp(data) or len(data) > MAX_FEEDBACK_BYTES:
+            return
+        had_started = session.has_started
+        session.receive(data, address, now)
+        if session.has_started and not had_started:
+            log.info(
+                "session=%s started: viewer at %s port %s", session.description.id, *address[:2]
+            )
+            self._keep_in_step(session, now)
+        if session in self._joining:
+            self._align()
+        self.schedule(session)
+
+    def poll(self, now: float) -> list[Outgoing]:
+        """Run only the session that is most overdue, so that its packets leave at once."""
+        if self.deadline > now:
+            return []
+        deadline, _, session_id = heapq.heappop(self._alarms)
+        if self._wake_at.get(session_id) != deadline:
+            return []
+        del self._wake_at[session_id]
+        return self.run(self.sessions[session_id], now)
+
+    def run(
+        self, session: Session, now: float, first: Callable[[], None] = lambda: None
+    ) -> list[Outgoing]:
+        """Let a session send what it has, after doing `first` to it."""
+        session_id = session.description.id
+        if session_id not in self.sessions:
+            return []
+        try:
+            first()
+            outgoing = session.poll(now)
+        except Exception as error:  # one session's fault must not stop the others
+            log.error(
+                "session=%s %s", session_id, error, exc_info=not isinstance(error, TitleError)
+            )
+            return self.end(session, "it failed", now)
+        if session.end_reason:
+            return outgoing + self.end(session, session.end_reason, now)
+        if job := session.take_job():
+            self.jobs.append((session, job))
+        self.schedule(session)
+        return outgoing
+
+    def end(self, session: Session, reason: str, now: float) -> list[Outgoing]:
+        session.end(reason)
+        stats = self.ended[session.description.id] = session.stats(now)
+        del self.sessions[stats.id]
+        if isinstance(session, NativeSession):
+            del self._by_ssrc[session.description.viewer_ssrc]
+            self._joining = [other for other in self._joining if other is not session]
+        self._wake_at.pop(stats.id, None)
+        self._ended_totals.update({(name, stats.repair): getattr(stats, name) for name in TOTALS})
+        if len(self.ended) > _REMEMBERED:
+            self.ended.popitem(last=False)
+        figures = stats.frames_sent, stats.packets_lost, stats.macroblocks_replaced
+        summary = "{} pictures, {} packets lost, {} macroblocks replaced".format(*figures)
+        log.info("session=%s ended because %s: %s", stats.id, session.end_reason, summary)
+        self.on_end.pop(stats.id, lambda: None)()
+        return session.poll(now)
+
+    def total(self, name: str) -> int:
+        ended = sum(count for (other, _), count in self._ended_totals.items() if other == name)
+        return ended + sum(int(getattr(session.meter, name)) for session in self.sessions.values())
+
+    def totals(self) -> Counter[tuple[str, str]]:
+        """Sums over every session so far, by counter and repair mode."""
+        totals = self._ended_totals.copy()
+        for session in self.sessions.values():
+            repair = session.request.repair
+            totals.update({(name, repair): getattr(session.meter, name) for name in TOTALS})
+        return totals
+
+    def schedule(self, session: Session) -> None:
+        session_id, deadline = session.description.id, session.deadline
+        if deadline < self._wake_at.get(session_id, math.inf):
+            self._wake_at[session_id] = deadline
+            heapq.heappush(self._alarms, (deadline, next(self._order), session_id))
+
+    def _keep_in_step(self, newcomer: NativeSession, now: float) -> None:
+        """Looping viewers that the dashboard shows side by side start their title together."""
+        if not (newcomer.request.monitor and newcomer.request.loop):
+            return
+        others = [
+            session
+            for session in self._by_ssrc.values()
+            if session.request.monitor and session.request.loop and session is not newcomer
+            if session.title is newcomer.title and session.has_started
+        ]
+        for session in others:
+            session.seek(0, now)
+            self.schedule(session)
+        if others:
+            newcomer.start_at(others[0].started_at)
+            self._joining = [*others, newcomer]
+
+    def _align(self) -> None:
+        """Once all of them play, they wait for the one that took longest to start."""
+        if all(session.timeline.is_playing for session in self._joining):
+            group, self._joining = self._joining, []
+            latest = max(session.started_at for session in group)
+            for session in group:
+                session.wait(latest - session.started_at)
+                self.schedule(session)

@@ -1,0 +1,84 @@
+"""The media port: the hub's sessions on a real socket and a real clock."""
+
+import asyncio
+import math
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from amc_server.repair.policy import Job
+from amc_server.session.description import Share
+from amc_server.session.session import Outgoing, Session
+from amc_server.session.table import Hub
+from amc_title.executors import core_count
+from amc_wire import udp
+
+_LONGEST_TURN = 0.005  # seconds of sending before feedback and HTTP get their turn
+_JOBS_PER_THREAD = 4
+
+
+class MediaPort:
+    def __init__(self, bound: socket.socket, share: Share, *, secure: bool) -> None:
+        self.now = time.monotonic
+        self.hub = Hub(secure=secure, epoch=time.time() - self.now(), share=share)
+        self._alarm = udp.Alarm(self._run)
+        self._endpoint = udp.Endpoint(bound, self._receive)
+        self.address = self._endpoint.address
+        threads = max(core_count() // share.workers - 1, 1)  # a core stays free for sending
+        self._pool, self._room = ThreadPoolExecutor(threads), _JOBS_PER_THREAD * threads
+
+    def wake(self, session: Session) -> None:
+        """After anything that may have brought a session's deadline forward."""
+        if session.description.id in self.hub.sessions:
+            self.hub.schedule(session)
+            self._alarm.ring_by(self.hub.deadline)
+
+    def end(self, session: Session, reason: str) -> None:
+        if session.description.id in self.hub.sessions:
+            self._send(self.hub.end(session, reason, self.now()))
+
+    def close(self) -> None:
+        for session in list(self.hub.sessions.values()):
+            self.end(session, "the server is stopping")
+        self._pool.shutdown(cancel_futures=True)
+        self._alarm.cancel()
+        self._endpoint.close()
+
+    def _send(self, outgoing: list[Outgoing]) -> None:
+        for data, to in outgoing:
+            if isinstance(to, tuple):
+                self._endpoint.send(data, to)
+            else:
+                to(data)
+
+    def _receive(self, data: bytes, address: udp.Address) -> None:
+        self.hub.receive(data, address, self.now())
+        self._alarm.ring_by(self.hub.deadline)
+
+    def _run(self) -> None:
+        hub, stop = self.hub, self.now() + _LONGEST_TURN
+        while hub.deadline <= (now := self.now()) < stop or hub.jobs:
+            if hub.jobs:
+                self._start_job(*hub.jobs.pop())
+            else:
+                self._send(hub.poll(now))
+        self._alarm.ring_by(hub.deadline)
+
+    def _start_job(self, session: Session, job: Job) -> None:
+        """When the threads are behind, the session makes do without."""
+        if self._room <= 0 and job.patience != math.inf:
+            self._send(self.hub.run(session, now := self.now(), lambda: session.refuse(job, now)))
+            return
+
+        def deliver(work: asyncio.Future[Any]) -> None:
+            self._room += 1
+            if not work.cancelled():
+                now = self.now()
+                self._send(
+                    self.hub.run(session, now, lambda: session.complete(job, work.result(), now))
+                )
+                self._alarm.ring_by(now)
+
+        self._room -= 1
+        asyncio.wrap_future(self._pool.submit(job.run)).add_done_callback(deliver)

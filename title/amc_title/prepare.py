@@ -1,0 +1,146 @@
+"""From a video to a title.
+
+The video is read here, its groups of pictures are coded in a pool, and the results are written in
+order. Only a few groups are under way at once, however long the video.
+"""
+
+import contextlib
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+
+from amc_codec.encode.copying import copied
+from amc_codec.errors import BitstreamError, VideoError
+from amc_codec.sound.source import has_sound, opus_packets
+from amc_codec.syntax.nal import NalType, nal_type
+from amc_codec.video.files import is_raw
+from amc_codec.video.picture import Picture
+from amc_codec.video.source import VideoSource
+from amc_settings.encoding import BESIDE_THE_STREAM, CodedPicture, Encoding
+from amc_title import groups
+from amc_title.draft import drafting
+from amc_title.executors import Pool, open_pool
+from amc_title.reader import Title
+from amc_title.spool import Reel
+from amc_title.writer import PackedPicture, TitleWriter
+
+Progress = Callable[[int, int | None], None]  # pictures done, and how many are expected
+Packed = Generator[PackedPicture, None, None]
+Task = tuple[Callable[[], list[PackedPicture]], Reel | None]
+
+_LARGEST_REEL = 2 << 30  # bytes; longer groups are coded as they are read
+
+log = logging.getLogger(__name__)
+
+
+def _in_groups(pictures: Iterable[Picture], length: int | None) -> Iterator[Iterator[Picture]]:
+    remaining = iter(pictures)
+    for first in remaining:
+        yield itertools.chain([first], itertools.islice(remaining, length and length - 1))
+
+
+def _in_order(tasks: Iterator[Task], pool: Pool) -> Packed:
+    pending: deque[tuple[Future[list[PackedPicture]], Reel | None]] = deque()
+
+    def drop_oldest() -> None:
+        future, reel = pending.popleft()
+        future.cancel()
+        if reel:
+            reel.close()
+
+    try:
+        while True:
+            for work, reel in itertools.islice(tasks, pool.width + 1 - len(pending)):
+                pending.append((pool.executor.submit(work), reel))
+            if not pending:
+                return
+            yield from pending[0][0].result()
+            drop_oldest()
+    finally:
+        while pending:
+            drop_oldest()
+
+
+def _coded(source: VideoSource, encoding: Encoding, pool: Pool, folder: Path) -> Packed:
+    length = None if encoding.intra_refresh else encoding.gop
+    numbered = enumerate(_in_groups(source, length))
+    if length is None or length * source.size[0] * source.size[1] * 1.5 > _LARGEST_REEL:
+        for number, pictures in numbered:
+            yield from groups.coded(pictures, source.format, encoding, number)
+        return
+    reels = ((number, Reel(pictures, source.size, folder)) for number, pictures in numbered)
+    tasks = (
+        (partial(groups.code_group, reel, source.format, encoding, number), reel)
+        for number, reel in reels
+    )
+    yield from _in_order(tasks, pool)
+
+
+def _copy_tasks(source: VideoSource, encoding: Encoding) -> Iterator[Task]:
+    group: list[CodedPicture] = []
+    for picture in copied(source):
+        if group and nal_type(picture.slices[0]) == NalType.IDR_SLICE:
+            yield partial(groups.copy_group, group, encoding), None
+            group = []
+        group.append(picture)
+    yield partial(groups.copy_group, group, encoding), None
+
+
+def check_whole(source: VideoSource) -> None:
+    """Asking for a number of pictures says that the rest does not matter."""
+    if source.is_truncated and source.limit is None:
+        doubt = ", or is not 8-bit 4:2:0 of this size" if is_raw(source.path) else ""
+        raise VideoError(
+            f"{source.path}: the file is truncated{doubt}; --frames N takes what there is of it"
+        )
+
+
+def prepare(
+    video: Path,
+    output: Path,
+    encoding: Encoding | None = None,
+    *,
+    size: tuple[int, int] | None = None,
+    fps: Fraction | None = None,
+    frames: int | None = None,
+    copy: bool = False,
+    sound: bool = True,
+    pool: Pool | None = None,
+    progress: Progress = lambda _done, _expected: None,
+) -> Title:
+    """Code `video` with its alternatives, and write the title to `output`."""
+    encoding = encoding or Encoding()
+    settings = encoding.given()
+    with contextlib.ExitStack() as stack:
+        source = stack.enter_context(VideoSource(video, size, fps, frames))
+        check_whole(source)
+        pool, packets = pool or stack.enter_context(open_pool()), None
+        if sound and has_sound(video):
+            packets = stack.enter_context(contextlib.closing(opus_packets(video, source.start)))
+        writer = TitleWriter(stack.enter_context(drafting(output)), source.rate, packets)
+        if copy:
+            pictures = _in_order(_copy_tasks(source, encoding), pool)
+            settings = {key: settings[key] for key in BESIDE_THE_STREAM if key in settings}
+            settings["copy"] = True
+        else:
+            pictures = _coded(source, encoding, pool, output.parent)
+        try:
+            for picture in stack.enter_context(contextlib.closing(pictures)):
+                writer.add(picture)
+                progress(writer.count, source.expected_count)
+        except BitstreamError as error:
+            raise VideoError(f"{video}: {error}") from error
+        check_whole(source)
+        writer.finish(settings)
+    if source.damaged:
+        log.warning(
+            "%s: damaged or truncated: %d pictures did not decode cleanly", video, source.damaged
+        )
+    if source.is_hdr:
+        log.warning("%s: HDR was tone-mapped to BT.709", video)
+    return Title(output)

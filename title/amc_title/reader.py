@@ -1,0 +1,241 @@
+"""Reading a title. One `Title` serves all its viewers.
+
+The file stays open, so it can be replaced or deleted meanwhile. It is read, not mapped: a mapped
+file that someone writes over would kill the process.
+"""
+
+import bisect
+import functools
+import itertools
+import os
+import struct
+import weakref
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amc_codec.errors import CodecError
+from amc_codec.repair.packing import unpack
+from amc_codec.repair.splice import CodedSlice
+from amc_codec.repair.stored import Alternatives
+from amc_codec.syntax.nal import join_annex_b
+from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
+from amc_codec.syntax.slice_groups import layout_of
+from amc_settings.encoding import Role
+from amc_title.cache import Cache
+from amc_title.format import (
+    FOOTER,
+    HEADER,
+    INDEX,
+    MAGIC,
+    SOUND,
+    UNIT,
+    VERSION,
+    Metadata,
+    TitleError,
+    crc,
+)
+
+_CACHE = Cache(64 << 20)
+_OBJECT_BYTES = 200  # what Python adds to each piece
+_serials = itertools.count()
+
+
+class StoredPicture(NamedTuple):
+    slices: list[CodedSlice]  # redundant ones come last, and claim no macroblocks
+    others: dict[Role, list[bytes]]
+    sound: list[bytes]  # the Opus packets that start in its interval
+
+
+class Title:
+    """Each part of the file is checked against its checksum when it is read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name, self._serial = path, path.stem, next(_serials)
+        file = path.open("rb", buffering=0)
+        weakref.finalize(self, file.close)
+        self._descriptor = file.fileno()
+        self.file_size = os.fstat(self._descriptor).st_size
+        self._check_header(file.read(HEADER.size))
+        try:
+            self._read_metadata()
+        except ValueError as error:
+            raise TitleError(path, "the title is damaged or cut short") from error
+        self.frames, self.rate = self.metadata.frames, self.metadata.rate
+        self.duration = float(self.frames / self.rate)
+        self.has_sound = self.metadata.sound_bytes > 0
+        self._keys = set(self.metadata.key_pictures)
+
+    def _check_header(self, header: bytes) -> None:
+        if len(header) < HEADER.size or not header.startswith(MAGIC):
+            raise TitleError(self.path, "not a title (make one with `amc prepare`)")
+        version = HEADER.unpack(header)[1]
+        if version != VERSION:
+            raise TitleError(
+                self.path, f"the title has format {version}, and this amcstream reads {VERSION}"
+            )
+
+    def _read_metadata(self) -> None:
+        end = max(self.file_size - FOOTER.size, 0)
+        footer = os.pread(self._descriptor, FOOTER.size, end).rjust(FOOTER.size)
+        self._index_at, self._index_crc, size, checksum, magic = FOOTER.unpack(footer)
+        if magic != MAGIC:
+            raise ValueError("no footer")
+        metadata = Metadata.model_validate_json(self._part(end - size, size, checksum, "its end"))
+        self.metadata, self.parameter_nals = metadata, [metadata.sps, metadata.pps]
+        self.parameter_sets = ParameterSets(*self.parameter_nals)
+        self.sps, self.pps = self.parameter_sets.activate(parse_pps(metadata.pps).id)
+        self.layout = layout_of(self.pps.slice_groups, self.sps.columns, self.sps.rows)
+        keys = metadata.key_pictures
+        if keys[0] or keys != sorted(set(keys)) or keys[-1] >= metadata.frames:
+            raise ValueError("impossible key pictures")
+        if self._index_at + metadata.frames * INDEX.itemsize != end - size:
+            raise ValueError("the index does not fit")
+
+    def _part(self, start: int, size: int, checksum: int, place: str) -> bytes:
+        if 0 <= start <= self.file_size - size:
+            part = os.pread(self._descriptor, size, start)
+            if len(part) < size:
+                raise TitleError(self.path, "the title was cut short while in use")
+            if crc(part) == checksum:
+                return part
+        raise self._damage(place)
+
+    def _damage(self, place: str) -> TitleError:
+        return TitleError(self.path, f"the title is damaged at {place}")
+
+    @functools.cached_property
+    def _index(self) -> NDArray[np.void]:
+        """Read at first use, so that a folder of titles that nobody watches takes no memory."""
+        size = self.frames * INDEX.itemsize
+        return np.frombuffer(self._part(self._index_at, size, self._index_crc, "its index"), INDEX)
+
+    @property
+    def unusual_feature(self) -> str | None:
+        """What the title holds that only amcstream's own decoder can play."""
+        settings = self.metadata.settings
+        features = {
+            "slice groups": self.pps.slice_groups,
+            "SP pictures": settings.get("sp_interval"),
+            "secondary SP macroblocks": settings.get("alternatives") == "sp",
+        }
+        return next((name for name, is_used in features.items() if is_used), None)
+
+    def check_stock(self) -> None:
+        if feature := self.unusual_feature:
+            raise TitleError(self.path, f"the title has {feature}, which only `amc play` decodes")
+
+    def is_key(self, picture: int) -> bool:
+        return picture in self._keys
+
+    def key_before(self, picture: int) -> int:
+        keys = self.metadata.key_pictures
+        return keys[bisect.bisect_right(keys, picture) - 1]
+
+    def left_in_group(self, picture: int) -> int:
+        """How many pictures follow this one before the next key picture or the end."""
+        keys = self.metadata.key_pictures
+        index = bisect.bisect_right(keys, picture)
+        return (keys[index] if index < len(keys) else self.frames) - picture - 1
+
+    def size(self, picture: int) -> int:
+        """Bytes of the default slices and the sound, roughly, without reading them."""
+        return int(self._index["stream_size"].item(picture))
+
+    def checksum(self, picture: int) -> int:
+        """Of the default picture, decoded."""
+        return int(self._index["picture_crc"][picture])
+
+    def nals(self, picture: int) -> list[bytes]:
+        return [coded.nal for coded in self.slices(picture)]
+
+    def slices(self, picture: int) -> list[CodedSlice]:
+        return self.picture(picture).slices
+
+    def picture(self, picture: int) -> StoredPicture:
+        key = self._serial, picture
+        if (stored := _CACHE.get(key)) is None:
+            offset, size, checksum, _, _, count, *_ = self._index.item(picture)
+            part = self._part(offset, size, checksum, f"picture {picture}")
+            try:
+                stored = self._split(part, count)
+            except (ValueError, struct.error) as error:
+                raise self._damage(f"picture {picture}") from error
+            _CACHE.put(key, stored, size + _OBJECT_BYTES * (count + 3))
+        return stored
+
+    def _split(self, part: bytes, count: int) -> StoredPicture:
+        stored, at, end = StoredPicture([], {}, []), count * UNIT.size, self.sps.macroblocks
+        table = list(UNIT.iter_unpack(part[:at]))
+        starts = [first for role, first, _ in table if role == Role.PRIMARY]
+        if starts[:1] != [0] or starts != sorted(set(starts)) or starts[-1] >= end:
+            raise ValueError("impossible slices")
+        spans = [range(*span) for span in itertools.pairwise([*starts, end])]
+        for index, (role, _, length) in enumerate(table):
+            if not 1 < length <= len(part) - at or (role == Role.PRIMARY) != (index < len(spans)):
+                raise ValueError("an impossible unit")
+            nal, at = part[at : at + length], at + length
+            if role <= Role.REDUNDANT:
+                stored.slices.append(CodedSlice(nal, range(end, end) if role else spans[index]))
+            else:
+                stored.others.setdefault(Role(role), []).append(nal)
+        while at < len(part):
+            start = at + SOUND.size
+            at = start + SOUND.unpack_from(part, at)[0]
+            stored.sound.append(part[start:at])
+        return stored
+
+    def alternatives(self, picture: int) -> Alternatives:
+        key = self._serial, ~picture
+        if (stored := _CACHE.get(key)) is None:
+            try:
+                count = self._index["alternative_count"].item(picture)
+                stored = unpack(self._repair_part(picture), self.sps.macroblocks, count)
+            except CodecError as error:
+                raise self._damage(f"picture {picture}") from error
+            _CACHE.put(key, stored, sum(_OBJECT_BYTES + array.nbytes for array in stored))
+        return stored
+
+    def _repair_part(self, picture: int) -> bytes:
+        offset, stream_size, _, size, checksum, *_ = self._index.item(picture)
+        return self._part(offset + stream_size, size, checksum, f"picture {picture}")
+
+    def verify(self, progress: Callable[[int, int], None] = lambda _done, _total: None) -> None:
+        """Check every byte of the file."""
+        for picture in range(self.frames):
+            self.picture(picture)
+            self._repair_part(picture)
+            progress(picture + 1, self.frames)
+
+    def access_units(self) -> Iterator[bytes]:
+        """The default stream in Annex B form, picture by picture."""
+        for picture in range(self.frames):
+            prefix = self.parameter_nals if self.is_key(picture) else []
+            side_info = self.picture(picture).others.get(Role.SIDE_INFO, [])
+            yield join_annex_b(prefix + side_info + self.nals(picture))
+
+    @functools.cached_property
+    def summary(self) -> dict[str, Any]:
+        width, height = self.sps.size
+        return {
+            "name": self.name,
+            "width": width,
+            "height": height,
+            "frames": self.frames,
+            "fps": float(self.rate),
+            "duration": self.duration,
+            "key_frames": len(self._keys),
+            "slices": self.metadata.slices,
+            "buffer": self.sps.max_references,
+            "default_bytes": self.metadata.default_bytes,
+            "bitrate": 8 * self.metadata.default_bytes / self.duration,
+            "alternative_bytes": self.metadata.alternative_bytes,
+            "side_info_bytes": self.metadata.side_info_bytes,
+            "sound_bytes": self.metadata.sound_bytes,
+            "file_bytes": self.file_size,
+            "format_version": VERSION,
+            "settings": self.metadata.settings,
+        }
