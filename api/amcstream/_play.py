@@ -23,7 +23,7 @@ def _settle(future: Future[Any], work: Callable[[], Any]) -> None:
         future.set_exception(error)
 
 
-class _Errands(Executor):
+class _CallerExecutor(Executor):
     """Work for whoever takes it from the queue. None says that no more will come."""
 
     def __init__(self) -> None:
@@ -46,24 +46,24 @@ def play(
     seconds: float | None = None,
 ) -> Generator[Picture, None, None]:
     """The pictures of a title, each at its time. Closing the iterator ends the session."""
-    errands, shown, outcome = _Errands(), list[Picture](), Future[Any]()
+    executor, shown, outcome = _CallerExecutor(), list[Picture](), Future[Any]()
     playback = Playback(url, via, token, Path(ca_file) if ca_file else None, loop, seconds)
-    player = Player(playback, viewer or Viewer(), shown.append, errands)
+    player = Player(playback, viewer or Viewer(), shown.append, executor)
     events = asyncio.new_event_loop()
-    outcome.add_done_callback(lambda _: errands.waiting.put(None))
+    outcome.add_done_callback(lambda _: executor.waiting.put(None))
     receive = partial(_settle, outcome, lambda: events.run_until_complete(player.run()))
     threading.Thread(target=receive, daemon=True).start()
-    remaining = iter(errands.waiting.get, None)
+    remaining = iter(executor.waiting.get, None)
     try:
-        for errand in filter(None, remaining):
-            errand()
+        for work in filter(None, remaining):
+            work()
             if shown:
                 yield shown.pop().copy()
     finally:
         if not sys.is_finalizing():  # at exit the thread is frozen, and would be awaited for ever
             events.call_soon_threadsafe(player.stop)
-            for errand in filter(None, remaining):
-                errand()
+            for work in filter(None, remaining):
+                work()
                 shown.clear()
             events.close()
     outcome.result()

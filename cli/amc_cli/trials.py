@@ -184,11 +184,11 @@ def lab(
 ) -> None:
     """Run an experiment, and write CSV files, plots and an HTML report."""
     from amc_codec.video.source import VideoSource
-    from amc_lab.experiments.conduct import Conditions, conduct
+    from amc_lab.experiments.conduct import RunOptions, conduct
     from amc_lab.experiments.declaration import load
     from amc_lab.experiments.layout import lay_out
 
-    conditions = Conditions(
+    conditions = RunOptions(
         video,
         runs,
         frames,

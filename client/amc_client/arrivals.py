@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from amc_wire.arrivals import CLOCK_RATE, ArrivalReport, StreamArrivals
 from amc_wire.rtp import unwrap
 
-_MOST_REPORTED = 120  # packets in one report, which must fit a datagram beside the account
+_MOST_REPORTED = 120  # packets in one report, which must fit a datagram beside the loss report
 _REPEATED, _REPEATED_SECONDS = 6, 2.0  # of the packets in the last report, which may be lost
 _LOOK_BACK = 48  # packets; the most that a report goes back, for a late one or over a gap
 

@@ -7,7 +7,7 @@ from amc_codec.syntax.nal import NalType, nal_type
 from amc_wire.h264 import depacketise, starts_picture
 
 
-class Stretch(NamedTuple):
+class PlayRange(NamedTuple):
     """Pictures in the title's order, from the start or from a seek."""
 
     jumps: int
@@ -25,7 +25,7 @@ class Progress(NamedTuple):
 
 
 @dataclass(slots=True)
-class Slot:
+class PicturePackets:
     payloads: dict[int, bytes] = field(default_factory=dict)
     last_sequence: int | None = None
 

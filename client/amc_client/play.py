@@ -16,8 +16,8 @@ from amc_client.api import ServerApi, ServerError, split_title_url
 from amc_client.connection import Connection
 from amc_client.playout import Due
 from amc_client.previews import Previews
-from amc_client.reference import Reference, find_reference
-from amc_client.report import Report, Tally
+from amc_client.reference import ReferenceVideo, find_reference
+from amc_client.report import Report, ReportBuilder
 from amc_client.screen import Screen
 from amc_client.window import load_pygame
 from amc_codec.jit.kernel import load_kernels
@@ -63,7 +63,7 @@ class Player:
         self._stopping = asyncio.Event()
         self._connection: Connection | None = None
         self._screen: Screen | None = None
-        self._tally = Tally()
+        self._builder = ReportBuilder()
         self._seconds_due = 0.0
 
     def stop(self) -> None:
@@ -102,17 +102,19 @@ class Player:
                             log.warning("%s; trying again", last_complaint := str(error))
                     with contextlib.suppress(TimeoutError):
                         await asyncio.wait_for(self._stopping.wait(), _RETRY_SECONDS)
-        return self._tally.report()
+        return self._builder.report()
 
     def _prepare_screen(self, description: Description, session: contextlib.ExitStack) -> Screen:
         reference = None
         if self._viewer.reference:
             path = find_reference(self._viewer.reference, description.title)
             size = description.width, description.height
-            reference = Reference(path, size, description.rate, keep=description.loop)
+            reference = ReferenceVideo(path, size, description.rate, keep=description.loop)
             session.callback(reference.close)
         if self._screen is None:
-            self._screen = self._files.enter_context(Screen(self._viewer, description, self._tally))
+            self._screen = self._files.enter_context(
+                Screen(self._viewer, description, self._builder)
+            )
         self._screen.start(description, reference)
         return self._screen
 
@@ -132,7 +134,7 @@ class Player:
     async def _end_session(self, api: ServerApi, description: Description) -> None:
         stats = await api.end(description.id)
         if self._connection:
-            self._tally.add_session(self._connection.receiver, stats)
+            self._builder.add_session(self._connection.receiver, stats)
 
     async def _receive(self, api: ServerApi, description: Description, screen: Screen) -> None:
         loop, playback = asyncio.get_running_loop(), self._playback

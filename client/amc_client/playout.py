@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from amc_client.packets import Progress, Slot, Stretch
+from amc_client.packets import PicturePackets, PlayRange, Progress
 from amc_client.sound import SoundPacket
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
@@ -55,22 +55,24 @@ class PlayoutBuffer:
     def __init__(self, description: Description, viewer: Viewer) -> None:
         self._description, self._viewer = description, viewer
         self._depth, self._rate = replay_depth(description.rate), float(description.rate)
-        self.stretch = Stretch(-1, 0, 0)  # nothing plays before the start
-        self.coming: Stretch | None = Stretch(0, 0, 0)
+        self.play_range = PlayRange(-1, 0, 0)  # nothing plays before the start
+        self.coming: PlayRange | None = PlayRange(0, 0, 0)
         self.tick = 0  # the next to be shown
-        self._end: float = 0  # the first tick that is not of this stretch
+        self._end: float = 0  # the first tick that is not of this play range
         self.sent_ticks = 0  # the pictures of earlier ticks have left the server, or never will
         self.began_slowly = self._is_said_slow = False
         self._skipped_to = self._key_tick = self._held_for = 0
-        self._slots: dict[int, Slot] = {}
+        self._received: dict[int, PicturePackets] = {}
         self._progress = Progress(0)
-        self._open: deque[tuple[Progress, Slot]] = deque()  # each with the progress before it
+        self._open: deque[tuple[Progress, PicturePackets]] = (
+            deque()
+        )  # each with the progress before it
         self._revised: int | None = None  # the first open tick that has had a late packet
         self._has_gaps = self._is_link_behind = False
 
     @property
     def is_empty(self) -> bool:
-        return not self._slots
+        return not self._received
 
     @property
     def is_link_slow(self) -> bool:
@@ -79,7 +81,7 @@ class PlayoutBuffer:
 
     @property
     def has_tick(self) -> bool:
-        """Whether the stretch that plays has more."""
+        """Whether the range that plays has more."""
         return self.tick < self._end and (self.has_picture(self.tick) or self._is_lingering)
 
     @property
@@ -98,8 +100,8 @@ class PlayoutBuffer:
         last_packet = (self._open[0][0] if self._open else self._progress).last_packet
         return last_packet[0] + 1 if last_packet else 0
 
-    def picture(self, tick: int, stretch: Stretch | None = None) -> int:
-        _, first_tick, first_picture = stretch or self.stretch
+    def picture(self, tick: int, play_range: PlayRange | None = None) -> int:
+        _, first_tick, first_picture = play_range or self.play_range
         picture = first_picture + tick - first_tick
         return picture % self._description.frames if self._description.loop else picture
 
@@ -107,25 +109,25 @@ class PlayoutBuffer:
         return self.picture(tick) < self._description.frames
 
     def can_start(self, *, clean: bool) -> bool:
-        """Whether the coming stretch has its first picture: whole, or all that there will be."""
+        """Whether the coming range has its first picture: whole, or all that there will be."""
         if self.coming is None:
             return False
-        slot = self._slots.get(self.coming.first_tick)
-        return bool(slot and slot.is_whole) or (
+        packets = self._received.get(self.coming.first_tick)
+        return bool(packets and packets.is_whole) or (
             not clean and self.sent_ticks > self.coming.first_tick
         )
 
     def start(self) -> None:
         assert self.coming
-        self.stretch, self.coming, self._end = self.coming, None, math.inf
-        self.tick = self._key_tick = self.stretch.first_tick
+        self.play_range, self.coming, self._end = self.coming, None, math.inf
+        self.tick = self._key_tick = self.play_range.first_tick
         self._jump_to(self.tick)
 
     def follow(self, state: SenderState) -> None:
         self._is_said_slow, self._skipped_to = state.is_link_slow, state.skipped_to
         self.sent_ticks = max(self.sent_ticks, state.sent_ticks)
         if self._is_new(state.jumps) or (self.coming and state.jumps == self.coming.jumps):
-            self._announce(Stretch(state.jumps, state.first_tick, state.first_picture))
+            self._announce(PlayRange(state.jumps, state.first_tick, state.first_picture))
 
     def add(
         self, tick: int, position: Position | None, sequence: int, marker: bool, payload: bytes
@@ -135,15 +137,15 @@ class PlayoutBuffer:
         if self._is_new(jumps):  # a seek, which goes to a key picture
             picture %= self._description.frames
             key = self._key_before(picture)
-            self._announce(Stretch(jumps, tick - (picture - key), key))
+            self._announce(PlayRange(jumps, tick - (picture - key), key))
         self.sent_ticks = max(self.sent_ticks, tick + marker)
         is_coming = self.coming is not None and jumps == self.coming.jumps
-        if is_coming or (jumps == self.stretch.jumps and tick >= self._progress.tick):
-            self._slots.setdefault(tick, Slot()).add(sequence, marker, payload)
+        if is_coming or (jumps == self.play_range.jumps and tick >= self._progress.tick):
+            self._received.setdefault(tick, PicturePackets()).add(sequence, marker, payload)
             return True
-        for progress, slot in self._open if jumps == self.stretch.jumps else ():
+        for progress, packets in self._open if jumps == self.play_range.jumps else ():
             if progress.tick == tick:
-                slot.add(sequence, marker, payload)
+                packets.add(sequence, marker, payload)
                 self._revised = tick if self._revised is None else min(self._revised, tick)
                 return True
         return self._viewer.awaits_late_packets and tick < self._key_tick
@@ -176,12 +178,12 @@ class PlayoutBuffer:
         return self._viewer.repair == "auto" and bool(self.is_link_slow or is_faltering)
 
     def _is_new(self, jumps: int) -> bool:
-        return 0 < (jumps - (self.coming or self.stretch).jumps) % 256 < 128
+        return 0 < (jumps - (self.coming or self.play_range).jumps) % 256 < 128
 
-    def _announce(self, stretch: Stretch) -> None:
-        is_key = self._key_before(stretch.first_picture) == stretch.first_picture
-        if is_key and stretch.first_tick >= 0:
-            self.coming, self._end = stretch, min(self._end, stretch.first_tick)
+    def _announce(self, play_range: PlayRange) -> None:
+        is_key = self._key_before(play_range.first_picture) == play_range.first_picture
+        if is_key and play_range.first_tick >= 0:
+            self.coming, self._end = play_range, min(self._end, play_range.first_tick)
 
     def _key_before(self, picture: int) -> int:
         keys = self._description.key_pictures
@@ -194,25 +196,28 @@ class PlayoutBuffer:
     def _reopen(self) -> int:
         count = 0
         while self._open and self._revised is not None and self._open[-1][0].tick >= self._revised:
-            self._progress, slot = self._open.pop()
-            if slot.payloads and self._progress.tick < self._end:
-                self._slots[self._progress.tick] = slot
+            self._progress, packets = self._open.pop()
+            if packets.payloads and self._progress.tick < self._end:
+                self._received[self._progress.tick] = packets
             count += 1
         self._revised = None
         return count
 
     def _end_of_gap(self, tick: int) -> int | None:
         """If the server left out the next picture, the tick at which it went on."""
-        start, slot = self._progress.tick, self._slots.get(self._progress.tick)
-        if (slot and slot.is_whole) or start == self.stretch.first_tick:
+        start, packets = self._progress.tick, self._received.get(self._progress.tick)
+        if (packets and packets.is_whole) or start == self.play_range.first_tick:
             return None
         if start < self._skipped_to <= tick:
             return self._skipped_to
-        if slot or not self._slots or not self._progress.last_packet:
+        if packets or not self._received or not self._progress.last_packet:
             return None
         # Each picture has a packet at the least, so too few are missing for all to be lost.
-        (sequence, last_tick), target = self._progress.last_packet, min(self._slots)
-        missing, absent = min(self._slots[target].payloads) - sequence - 1, target - last_tick - 1
+        (sequence, last_tick), target = self._progress.last_packet, min(self._received)
+        missing, absent = (
+            min(self._received[target].payloads) - sequence - 1,
+            target - last_tick - 1,
+        )
         return target if missing < absent or absent > self._depth else None
 
     def _cross_gap(self, target: int) -> list[AccessUnit]:
@@ -222,14 +227,16 @@ class PlayoutBuffer:
         return [AccessUnit(tick, tick == key, None) for tick in range(max(key, start), target)]
 
     def _jump_to(self, tick: int) -> None:
-        self._slots = {later: slot for later, slot in self._slots.items() if later >= tick}
+        self._received = {
+            later: packets for later, packets in self._received.items() if later >= tick
+        }
         self._open.clear()
         self._progress, self._revised = Progress(tick), None
 
     def _is_worth_waiting(self, tick: int) -> bool:
         """Whether to hold the last picture, rather than conceal the next."""
-        start, slot = self._progress.tick, self._slots.get(self._progress.tick)
-        if (slot and slot.is_whole) or start == self.stretch.first_tick:
+        start, packets = self._progress.tick, self._received.get(self._progress.tick)
+        if (packets and packets.is_whole) or start == self.play_range.first_tick:
             return False
         is_starved = tick >= self.sent_ticks and (
             self._is_link_behind
@@ -245,8 +252,8 @@ class PlayoutBuffer:
         newest = min(tick, self.sent_ticks - 1)
         return newest - start < self._depth and self._key_tick_before(newest) <= start
 
-    def _is_settled(self, tick: int, slot: Slot) -> bool:
-        if slot.is_whole:
+    def _is_settled(self, tick: int, packets: PicturePackets) -> bool:
+        if packets.is_whole:
             return True
         return not (self._viewer.awaits_late_packets or self._has_gaps or tick >= self.sent_ticks)
 
@@ -257,20 +264,20 @@ class PlayoutBuffer:
 
     def _take_next(self) -> AccessUnit:
         before = self._progress
-        tick, slot = before.tick, self._slots.pop(before.tick, None) or Slot()
-        idr, is_whole = self._key_tick_before(tick) == tick, slot.is_whole
+        tick, packets = before.tick, self._received.pop(before.tick, None) or PicturePackets()
+        idr, is_whole = self._key_tick_before(tick) == tick, packets.is_whole
         if idr:
             self._key_tick = tick
             if self._viewer.awaits_late_packets and not self._viewer.is_recording:
                 self._open.clear()  # what comes for earlier pictures would never be seen
         self._close_settled()
-        is_final = not self._open and self._is_settled(tick, slot)
+        is_final = not self._open and self._is_settled(tick, packets)
         if not is_final:
-            self._open.append((before, slot))
+            self._open.append((before, packets))
             if len(self._open) > self._depth:
                 self._open.popleft()
-        last_packet = (max(slot.payloads), tick) if slot.payloads else before.last_packet
+        last_packet = (max(packets.payloads), tick) if packets.payloads else before.last_packet
         self._progress = Progress(tick + 1, is_whole and (idr or before.is_clean), last_packet)
-        following = None if is_whole or tick + 1 >= self._end else self._slots.get(tick + 1)
+        following = None if is_whole or tick + 1 >= self._end else self._received.get(tick + 1)
         side_info = following.side_info() if following else b""
-        return AccessUnit(tick, idr, slot.nals(), is_whole, is_final, side_info)
+        return AccessUnit(tick, idr, packets.nals(), is_whole, is_final, side_info)

@@ -15,7 +15,7 @@ from amc_wire import arrivals
 from amc_wire.h264 import is_well_formed
 from amc_wire.messages import Description
 from amc_wire.parity import Recovery
-from amc_wire.rtcp import Control, Playhead, SenderInfo, SenderState
+from amc_wire.rtcp import Playhead, RtcpCompound, SenderInfo, SenderState
 from amc_wire.rtp import (
     MEDIA,
     PARITY,
@@ -37,9 +37,14 @@ _THIN_BUFFER, _PUNCTUAL = 0.5, 0.01  # seconds
 
 class Receiver:
     def __init__(
-        self, description: Description, viewer: Viewer, now: float, *, wary: bool = True
+        self,
+        description: Description,
+        viewer: Viewer,
+        now: float,
+        *,
+        presumes_lossless: bool = True,
     ) -> None:
-        """`wary` takes the link for one that loses nothing, until it does."""
+        """`presumes_lossless` takes the link for one that loses nothing, until it does."""
         self.packets_late = 0
         self.seconds_link_slow = 0.0
         self._description, self._viewer = description, viewer
@@ -49,7 +54,9 @@ class Receiver:
         self._clock = PlayoutClock(self._ticks.interval)
         self._buffer = PlayoutBuffer(description, viewer)
         self._recovery = Recovery(self._ticks) if viewer.repair in ("auto", "fec") else None
-        self._losses = LossDetector(description.first_sequence, viewer.latency, wary=wary)
+        self._losses = LossDetector(
+            description.first_sequence, viewer.latency, presumes_lossless=presumes_lossless
+        )
         self._reach = viewer.latency + viewer.seconds_ahead + _FURTHEST_AHEAD
         self._ssrcs = dict.fromkeys((RESEND, PARITY), description.repair_ssrc)
         self._ssrcs[MEDIA], self._sound = description.ssrc, None
@@ -57,7 +64,7 @@ class Receiver:
             self._ssrcs |= {SOUND: sound.ssrc, SOUND_RESEND: sound.repair_ssrc}
             self._sound = SoundBuffer(sound, description.rate, viewer.latency, self._reach)
         self._reporter = Reporter(description, viewer, self._losses, self._sound, now)
-        self._heard_at, self._stop_at = now, math.inf
+        self._received_at, self._stop_at = now, math.inf
         self._sender_time: int | None = None  # of the newest sender report
         self._first_arrival: float | None = None
         self._first_bits = 0
@@ -104,7 +111,7 @@ class Receiver:
         try:
             data = self._protection.unprotect(data)
             if is_rtcp(data):
-                self._take_control(Control.parse(data), now)
+                self._take_control(RtcpCompound.parse(data), now)
             else:
                 self._take_packet(RtpPacket.parse(data), now)
         except PacketError:
@@ -137,7 +144,7 @@ class Receiver:
         self._reporter.checksum = tick, checksum
 
     def goodbye(self) -> bytes:
-        control = Control(self._description.viewer_ssrc, goodbye=True)
+        control = RtcpCompound(self._description.viewer_ssrc, goodbye=True)
         return self._protection.protect(control.serialise())
 
     def _release(self) -> Due:
@@ -149,7 +156,7 @@ class Receiver:
     def _silence_deadline(self) -> float:
         """What is in the buffer is played first."""
         is_playing = self._playout_deadline() < math.inf and not self._buffer.is_empty
-        return math.inf if is_playing else self._heard_at + SILENCE_LIMIT
+        return math.inf if is_playing else self._received_at + SILENCE_LIMIT
 
     def _playout_deadline(self) -> float:
         return self._clock.time_of(self._buffer.tick) if self._buffer.has_tick else math.inf
@@ -178,13 +185,13 @@ class Receiver:
     def _tick_of(self, timestamp: int) -> int:
         return self._check_tick(round(self._ticks.tick(timestamp, self._buffer.tick)))
 
-    def _take_control(self, control: Control, now: float) -> None:
+    def _take_control(self, control: RtcpCompound, now: float) -> None:
         sound, info = self._description.sound, control.sender_info
         if self._sound and sound and info and control.ssrc == sound.ssrc:
             self._sound.losses.expect(sound.first_sequence + info.packet_count, 0, now)
         if control.ssrc != self._description.ssrc:
             return
-        self._heard_at = now
+        self._received_at = now
         if control.challenge:
             self._reporter.echo(control.challenge)
         if control.goodbye:
@@ -207,7 +214,7 @@ class Receiver:
         kind = packet.payload_type
         if packet.ssrc != self._ssrcs.get(kind):
             return
-        self._heard_at = now
+        self._received_at = now
         self._reporter.on_packet(packet, now)
         if self._sound and kind in (SOUND, SOUND_RESEND):
             original = packet if kind == SOUND else packet.as_original()
@@ -259,7 +266,7 @@ class Receiver:
             return None
         tick = coming.first_tick if coming else self._buffer.tick
         offset = clock.time_of(tick, coming=coming is not None) - now
-        jumps, is_playing = (coming or self._buffer.stretch).jumps, abs(offset) < _FURTHEST_AHEAD
+        jumps, is_playing = (coming or self._buffer.play_range).jumps, abs(offset) < _FURTHEST_AHEAD
         units = round(offset * arrivals.CLOCK_RATE) if is_playing else 0
         return Playhead(clock.number, jumps, is_playing, tick, units)
 

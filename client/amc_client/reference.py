@@ -22,7 +22,7 @@ def find_reference(path: Path, title: str) -> Path:
     raise VideoError(f"{path}: holds no video named {title!r} to use as the reference")
 
 
-class Reference:
+class ReferenceVideo:
     """Scaled and timed as `amc prepare` would, so that its pictures match the title's."""
 
     def __init__(self, path: Path, size: tuple[int, int], rate: Fraction, *, keep: bool) -> None:

@@ -34,7 +34,7 @@ class Report:
     link_too_slow: float = 0  # seconds for which it was
 
 
-class Tally:
+class ReportBuilder:
     """Puts together what the screen, the receiver and the server counted."""
 
     def __init__(self) -> None:

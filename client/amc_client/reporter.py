@@ -11,13 +11,13 @@ from amc_client.losses import LossDetector
 from amc_client.sound_buffer import SoundBuffer
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
-from amc_wire.rtcp import Control, ReceptionReport, short_ntp
+from amc_wire.rtcp import ReceptionReport, RtcpCompound, short_ntp
 from amc_wire.rtp import CLOCK_RATE, RtpPacket
 
 _LEAST_GAP, _FIRST_REPEAT, _BUSY_INTERVAL, _QUIET_INTERVAL = 0.006, 0.02, 0.1, 0.4
 _ARRIVAL_INTERVAL = 0.05
 _FIRST_PACKETS, _MANY_PACKETS = 12, 48
-_MAX_NACKS = 16  # keeps a report within one datagram; its account has them all
+_MAX_NACKS = 16  # keeps a report within one datagram; its loss report has them all
 
 
 class Reporter:
@@ -50,7 +50,7 @@ class Reporter:
     def deadline(self) -> float:
         if self._challenge:
             return -math.inf
-        if self._has_news or self._arrivals.pending >= _MANY_PACKETS:
+        if self._has_changes or self._arrivals.pending >= _MANY_PACKETS:
             return self._reported_at + _LEAST_GAP
         if self._arrivals.pending:
             wait = _ARRIVAL_INTERVAL if self._packets > _FIRST_PACKETS else _LEAST_GAP
@@ -58,8 +58,8 @@ class Reporter:
         return self._next_report
 
     @property
-    def _has_news(self) -> bool:
-        return self._losses.has_news or bool(self._sound and self._sound.losses.has_news)
+    def _has_changes(self) -> bool:
+        return self._losses.has_changes or bool(self._sound and self._sound.losses.has_changes)
 
     def hurry(self) -> None:
         self._next_report = min(self._next_report, self._reported_at + _LEAST_GAP)
@@ -77,25 +77,25 @@ class Reporter:
         self._last_transit = seconds
 
     def on_sender_report(self, ntp_timestamp: int, now: float) -> None:
-        """The server may be waiting to hear that it came."""
+        """The server may be waiting to learn that it came."""
         self._sender_report = short_ntp(ntp_timestamp), now
         if not self._losses.has_gaps:
             self.hurry()
 
-    def report(self, now: float, *, useful_from: float, is_urgent: bool) -> Control:
+    def report(self, now: float, *, useful_from: float, is_urgent: bool) -> RtcpCompound:
         """`is_urgent`: a resend is awaited, and the server should soon know if it is lost too."""
-        repeat = _FIRST_REPEAT if self._has_news or is_urgent else 2 * self._repeat
-        nacks, account = self._losses.report(now, useful_from)
-        is_quiet = self._packets and not account.missing
+        repeat = _FIRST_REPEAT if self._has_changes or is_urgent else 2 * self._repeat
+        nacks, loss_report = self._losses.report(now, useful_from)
+        is_quiet = self._packets and not loss_report.missing
         self._repeat = min(repeat, _QUIET_INTERVAL if is_quiet else _BUSY_INTERVAL)
         self._reported_at, self._next_report = now, now + self._repeat
-        control = Control(
+        control = RtcpCompound(
             self._description.viewer_ssrc,
             self._description.ssrc,
             reception=self._reception(now),
             nacks=nacks[:_MAX_NACKS] if self._sends_nacks else [],
             checksum=self.checksum,
-            account=account,
+            loss_report=loss_report,
             arrival_report=self._arrivals.report(now),
             challenge=self._challenge,
         )

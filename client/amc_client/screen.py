@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 from amc_client.playout import AccessUnit, Due
 from amc_client.recording import Recording
-from amc_client.reference import Reference
-from amc_client.report import Tally
+from amc_client.reference import ReferenceVideo
+from amc_client.report import ReportBuilder
 from amc_client.sound import SoundTrack
 from amc_client.window import Window
-from amc_codec.conceal.decoder import ConcealingDecoder, Shown
+from amc_codec.conceal.decoder import ConcealedPicture, ConcealingDecoder
 from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
@@ -21,16 +21,16 @@ from amc_wire.rtcp import CHECK_INTERVAL
 from amc_wire.rtp import replay_depth
 
 
-class Seen(NamedTuple):
+class ShownPicture(NamedTuple):
     picture: Picture  # valid until the next is shown
     psnr: float | None
     checksum: int | None  # where the server wants one
 
 
 class Screen:
-    def __init__(self, viewer: Viewer, description: Description, tally: Tally) -> None:
+    def __init__(self, viewer: Viewer, description: Description, builder: ReportBuilder) -> None:
         """`description` is that of the first session."""
-        self._viewer, self._tally = viewer, tally
+        self._viewer, self._builder = viewer, builder
         self._raw = self._window = None
         # Whether a tick's picture came out right although it, or one that it needs, lacked packets.
         self.is_intact: Callable[[int, Picture], bool] = lambda _tick, _picture: False
@@ -45,7 +45,7 @@ class Screen:
                 self._raw = files.enter_context(contextlib.closing(raw))
             self._files = files.pop_all()
 
-    def start(self, description: Description, reference: Reference | None) -> None:
+    def start(self, description: Description, reference: ReferenceVideo | None) -> None:
         """Begin a session. Later ones go on into the same files."""
         sps, pps, viewer = description.sps, description.pps, self._viewer
         decoder = "native" if description.unusual_feature else viewer.decoder
@@ -57,7 +57,7 @@ class Screen:
         self._is_view = False  # of the decoder's memory
         self._recording.settle(0)
 
-    def show(self, due: Due) -> Seen | None:
+    def show(self, due: Due) -> ShownPicture | None:
         if due.is_held and self._picture and self._is_view:
             self._picture, self._is_view = self._picture.copy(), False
         concealed = self._decode(due)
@@ -66,7 +66,7 @@ class Screen:
         picture, samples = self._picture, None
         if self._sound:
             samples = self._sound.take(due.tick, due.sound)
-            self._tally.add_sound(self._sound.concealed)
+            self._builder.add_sound(self._sound.concealed)
             self._sound.concealed = 0
         self._recording.end_interval(samples)
         if self._window:
@@ -75,10 +75,10 @@ class Screen:
             self._raw.write(picture)
         score = psnr(picture.y, self._reference.picture(due.picture).y) if self._reference else None
         is_damaged = due.is_held or not (due.is_clean or self.is_intact(due.tick, picture))
-        self._tally.add_picture(concealed, score, is_damaged=is_damaged, is_held=due.is_held)
+        self._builder.add_picture(concealed, score, is_damaged=is_damaged, is_held=due.is_held)
         is_final = not (due.is_held or due.still_open)
         is_checked = self._is_mirrored and is_final and due.tick % CHECK_INTERVAL == 0
-        return Seen(picture, score, picture.checksum() if is_checked else None)
+        return ShownPicture(picture, score, picture.checksum() if is_checked else None)
 
     def _decode(self, due: Due) -> int:
         """Give the macroblocks concealed in this tick's picture."""
@@ -95,7 +95,7 @@ class Screen:
         recording.settle(due.still_open)
         return 0 if due.is_held else concealed
 
-    def _decode_unit(self, unit: AccessUnit) -> Shown:
+    def _decode_unit(self, unit: AccessUnit) -> ConcealedPicture:
         if unit.nals is None:
             return self._decoder.repeat(idr=unit.idr)
         return self._decoder.decode(

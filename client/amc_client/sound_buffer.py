@@ -19,7 +19,7 @@ class SoundBuffer:
         self._description, self._rate = description, rate
         self._room = seconds * SAMPLE_RATE / PACKET_SAMPLES
         self._packets: dict[int, bytes] = {}  # by first sample
-        self.losses = LossDetector(description.first_sequence, latency, wary=True)
+        self.losses = LossDetector(description.first_sequence, latency, presumes_lossless=True)
 
     def add(self, packet: RtpPacket, tick: int, now: float, *, is_original: bool) -> None:
         """`tick` is the next to be played."""
@@ -33,8 +33,8 @@ class SoundBuffer:
 
     def nacks(self, now: float) -> list[int]:
         """All that is missing, each time, since any one report may be lost."""
-        _, account = self.losses.report(now)
-        return [sequence for run in account.missing for sequence in run][-_MAX_NACKS:]
+        _, loss_report = self.losses.report(now)
+        return [sequence for run in loss_report.missing for sequence in run][-_MAX_NACKS:]
 
     def release(self, tick: int) -> list[SoundPacket]:
         """Those that start in this tick. Earlier ones came too late."""

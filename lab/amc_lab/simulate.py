@@ -13,9 +13,9 @@ import numpy as np
 
 from amc_client.playout import AccessUnit, Due
 from amc_client.receiver import Receiver
-from amc_client.reference import Reference, find_reference
-from amc_client.report import Report, Tally
-from amc_client.screen import Screen, Seen
+from amc_client.reference import ReferenceVideo, find_reference
+from amc_client.report import Report, ReportBuilder
+from amc_client.screen import Screen, ShownPicture
 from amc_lab.loss_free import LossFreeRun
 from amc_lab.network import Network
 from amc_lab.tap import Tap
@@ -50,14 +50,14 @@ class _BoundScreen(Screen):
     """Perfect repair for free, though without resends: only the picture that was hit suffers."""
 
     def __init__(
-        self, title: Title, viewer: Viewer, description: Description, tally: Tally
+        self, title: Title, viewer: Viewer, description: Description, builder: ReportBuilder
     ) -> None:
-        super().__init__(viewer, description, tally)
+        super().__init__(viewer, description, builder)
         self._title = title
         self._next = 0  # the first picture that the decoder does not have whole
         self._is_hit = False
 
-    def show(self, due: Due) -> Seen | None:
+    def show(self, due: Due) -> ShownPicture | None:
         if due.is_held or not due.shown:
             return super().show(due._replace(units=[], take_back=0, still_open=int(self._is_hit)))
         title, last = self._title, due.units[-1]
@@ -78,7 +78,7 @@ class Scenario:
 
     With a `feedback_delay` of n, a loss is known just in time for the nth picture after it.
     `drop` lists (picture, slice) pairs to lose, counted from 0 as they are sent.
-    `wary` is the viewer's caution about its first loss; without it, it is as on a link it knows.
+    Without `presumes_lossless`, the viewer reports its first loss as promptly as later ones.
     With `spare_first`, nothing of the first picture is lost.
     """
 
@@ -87,10 +87,10 @@ class Scenario:
     viewer: Viewer
     feedback_delay: int | None = None
     drop: Collection[tuple[int, int]] = ()
-    wary: bool = True
+    presumes_lossless: bool = True
     spare_first: bool = False
 
-    def _mode(self, reference: Reference | None) -> Mode:
+    def _mode(self, reference: ReferenceVideo | None) -> Mode:
         if self.viewer.repair == "reencode":
             if reference is None:
                 raise ValueError("repair mode reencode needs the source video as its reference")
@@ -98,9 +98,9 @@ class Scenario:
         return find_mode("none" if self.viewer.repair == "bound" else self.viewer.repair)
 
     def run(
-        self, number: int, reference: Reference | None, save_sent: Path | None = None
+        self, number: int, reference: ReferenceVideo | None, save_sent: Path | None = None
     ) -> Report:
-        title, link, viewer, tally = self.title, self.link, self.viewer, Tally()
+        title, link, viewer, builder = self.title, self.link, self.viewer, ReportBuilder()
         if self.feedback_delay is not None:
             # The rest of the last interval is for the picture's packets to leave and be missed.
             link = replace(link, delay=(self.feedback_delay - 0.75) / float(title.rate) / 2)
@@ -108,10 +108,10 @@ class Scenario:
         description = describe(title, request, mode, secure=False, random=Random(number))
         session = open_native(title, request, mode, description, 0.0)
         is_lossy = link.loss or link.loss_trace or link.bit_errors or self.drop
-        is_known = is_lossy and (self.feedback_delay or not self.wary)
-        receiver = Receiver(description, viewer, 0.0, wary=not is_known)
+        is_known = is_lossy and (self.feedback_delay or not self.presumes_lossless)
+        receiver = Receiver(description, viewer, 0.0, presumes_lossless=not is_known)
         kind = partial(_BoundScreen, title) if viewer.repair == "bound" else Screen
-        screen = kind(viewer, description, tally)
+        screen = kind(viewer, description, builder)
         loss_free = LossFreeRun(title, is_in_order=not viewer.interleave)
         clock, screen.is_intact = (
             TickClock(title.rate, description.first_timestamp),
@@ -120,7 +120,7 @@ class Scenario:
 
         def on_picture(timestamp: int, nals: list[bytes]) -> None:
             loss_free.add(round(clock.tick(timestamp, session.timeline.tick)), nals)
-            loss_free.forget_before(tally.frames)
+            loss_free.forget_before(builder.frames)
 
         with screen, Tap(self.drop, save_sent, on_picture) as tap:
             screen.start(description, reference)
@@ -129,8 +129,8 @@ class Scenario:
             network.lets_through = tap.lets_through
             network.run()
             tap.check_all_dropped()
-        tally.add_session(receiver, session.stats(network.now))
-        report = tally.report()
+        builder.add_session(receiver, session.stats(network.now))
+        report = builder.report()
         if network.first_sent_at is not None and network.first_shown_at is not None:
             report.start_delay = network.first_shown_at - network.first_sent_at
         report.queue_delay_p95 = float(np.percentile(network.waits or [0], 95))
@@ -156,7 +156,7 @@ def simulate(
         if viewer.reference:
             path = find_reference(viewer.reference, title.name)
             keep = runs > 1 or viewer.repair == "reencode"
-            reference = Reference(path, title.sps.size, title.rate, keep=keep)
+            reference = ReferenceVideo(path, title.sps.size, title.rate, keep=keep)
             cleanup.callback(reference.close)
         for number in range(runs):
             reports.append(scenario.run(number, reference, None if number else save_sent))

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 class _Flow:
     link: Link
     upstream: Endpoint
-    last_heard: float
+    last_received: float
 
 
 class Proxy(Relay):
@@ -61,18 +61,18 @@ class Proxy(Relay):
     def _from_client(self, data: bytes, client: Address) -> None:
         now = self._now()
         if flow := self._flows.get(client) or self._open_flow(client, now):
-            flow.last_heard = now
+            flow.last_received = now
             self._forward(flow.link.to_server(now), now, flow.upstream, data, None)
 
     def _from_server(self, client: Address, data: bytes, _server: Address) -> None:
         flow = self._flows[client]
-        now = flow.last_heard = self._now()
+        now = flow.last_received = self._now()
         self._to_client(flow.link, now, self._listener, data, client)
 
     def _sweep(self) -> None:
         now = self._now()
         for client, flow in list(self._flows.items()):
-            if now - flow.last_heard >= IDLE_SECONDS:
+            if now - flow.last_received >= IDLE_SECONDS:
                 self._flows.pop(client).upstream.close()
                 self._remove_link(flow.link)
         if self._flows:

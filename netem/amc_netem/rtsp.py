@@ -38,12 +38,14 @@ def _ports(pair: list[Endpoint]) -> tuple[int, int]:
 
 
 async def _pass_on(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, edit: Callable[[rtsp.Message], None]
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    edit: Callable[[rtsp.RtspMessage], None],
 ) -> None:
     with contextlib.suppress(EOFError, OSError, rtsp.RtspError), contextlib.closing(writer):
         while True:
             item = await rtsp.read_next(reader)
-            if isinstance(item, rtsp.Message):
+            if isinstance(item, rtsp.RtspMessage):
                 edit(item)
             writer.write(item.serialise())
             await writer.drain()
@@ -86,7 +88,7 @@ class RtspProxy(Relay):
                 return
             tracks: dict[str, _Track] = {}  # by the CSeq of their SETUP
 
-            def on_request(request: rtsp.Message) -> None:
+            def on_request(request: rtsp.RtspMessage) -> None:
                 transport = request.get("Transport")
                 if (ports := rtsp.number_pair(transport, "client_port")) and len(
                     tracks
@@ -96,7 +98,7 @@ class RtspProxy(Relay):
                     own = _ports(track.toward_server)
                     request.set("Transport", rtsp.with_number_pair(transport, "client_port", own))
 
-            def on_answer(answer: rtsp.Message) -> None:
+            def on_answer(answer: rtsp.RtspMessage) -> None:
                 transport, track = answer.get("Transport"), tracks.get(answer.get("CSeq"))
                 if track and (ports := rtsp.number_pair(transport, "server_port")):
                     track.server = [(server.get_extra_info("peername")[0], port) for port in ports]

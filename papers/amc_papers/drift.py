@@ -61,7 +61,7 @@ def _difference(first: Plane, second: Plane) -> Map:
     return np.subtract(first, second, dtype=np.float32)
 
 
-class Estimate(ABC):
+class DriftEstimate(ABC):
     needs_guesses = True
 
     def __init__(self, loss: float, references: int) -> None:
@@ -87,7 +87,7 @@ class Estimate(ABC):
     def _next_map(self, picture: Finished) -> Map: ...
 
 
-class Decoders(Estimate):
+class Decoders(DriftEstimate):
     """The mean over K decoders, each behind a simulated link (Stockhammer et al., equation 3)."""
 
     needs_guesses = False
@@ -116,7 +116,7 @@ class Decoders(Estimate):
         return by_block(power / len(self._decoders))
 
 
-class Moments(Estimate):
+class Moments(DriftEstimate):
     """DEMD (Lee et al., equations 3 to 6), with each pixel's mean and variance of drift."""
 
     def __init__(self, loss: float, references: int) -> None:
@@ -137,7 +137,7 @@ class Moments(Estimate):
         return by_block(power)
 
 
-class BlockMaps(Estimate):
+class BlockMaps(DriftEstimate):
     """Error propagation maps (Guo et al., equations 3, 4 and 6)."""
 
     @property

@@ -21,7 +21,7 @@ from amc_codec.syntax.parameter_sets import ParameterSets, Pps, Sps
 from amc_codec.syntax.slice_groups import MapType, SliceGroups
 from amc_codec.syntax.slice_header import I_SLICE, P_SLICE, SP_SLICE, SliceHeader, parse_slice
 from amc_codec.video.picture import Picture, VideoFormat
-from amc_papers.drift import BlockMaps, Decoders, Estimate, Finished, Moments
+from amc_papers.drift import BlockMaps, Decoders, DriftEstimate, Finished, Moments
 from amc_papers.nnec.codes import Code, hidden_hints
 from amc_papers.nnec.hiding import hide_codes
 from amc_papers.switching.twins import switching_slices
@@ -69,7 +69,7 @@ class GroupEncoder:
         self._number = self._fresh_from = 0  # the last is of the latest IDR or SP picture
         self.hidden: list[list[Code]] = []  # in each slice of the last picture
 
-    def _new_estimate(self, sets: list[bytes]) -> Estimate | None:
+    def _new_estimate(self, sets: list[bytes]) -> DriftEstimate | None:
         encoding, kind = self._encoding, self._encoding.loss_aware
         loss, refs = encoding.expected_loss, encoding.refs
         if kind == "decoders":

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.conceal.damaged import CONCEALED, Scene, paint, set_motion, start_concealing
+from amc_codec.conceal.damaged import CONCEALED, DamagedPicture, paint, set_motion, start_concealing
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import signed
 from amc_codec.jit.types import Int32, array_of
@@ -75,9 +75,9 @@ def blend_along(
 
 
 @kernel
-def _follow(scene: Scene, table: Table) -> None:
+def _follow(damaged: DamagedPicture, table: Table) -> None:
     for index in range(len(table)):
-        mb = macroblock_at(scene.grid, table[index, _ADDRESS])
+        mb = macroblock_at(damaged.grid, table[index, _ADDRESS])
         if mb.slice != CONCEALED:
             continue
         if table[index, _MOTION] >= 0:
@@ -85,23 +85,33 @@ def _follow(scene: Scene, table: Table) -> None:
             for quarter in range(4):
                 at = _MOTION + 3 * quarter
                 set_motion(
-                    scene, mb, quarter, table[index, at], table[index, at + 1], table[index, at + 2]
+                    damaged,
+                    mb,
+                    quarter,
+                    table[index, at],
+                    table[index, at + 1],
+                    table[index, at + 2],
                 )
-            paint(scene, mb)
+            paint(damaged, mb)
         if table[index, _WEIGHT]:
-            slots = scene.slot, scene.slot
+            slots = damaged.slot, damaged.slot
             blend_along(
-                scene.frames, scene.grid, mb, slots, table[index, _DIRECTION], table[index, _WEIGHT]
+                damaged.frames,
+                damaged.grid,
+                mb,
+                slots,
+                table[index, _DIRECTION],
+                table[index, _WEIGHT],
             )
-            capture_pcm(scene.frames, scene.slot, mb)
+            capture_pcm(damaged.frames, damaged.slot, mb)
 
 
-def follow_hints(scene: Scene, hints: Iterable[Hint]) -> None:
+def follow_hints(damaged: DamagedPicture, hints: Iterable[Hint]) -> None:
     """After a method has concealed a P picture."""
     rows = [
         (hint.address, hint.direction, hint.weight, *sum(hint.motion or ((-1, 0, 0),) * 4, ()))
         for hint in hints
-        if all(0 <= ref < len(scene.slots) for ref, _, _ in hint.motion)
+        if all(0 <= ref < len(damaged.slots) for ref, _, _ in hint.motion)
     ]
     if rows:
-        _follow(scene, np.array(rows, np.int32))
+        _follow(damaged, np.array(rows, np.int32))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amc_codec.conceal.filler import METHODS, scene_of
+from amc_codec.conceal.filler import METHODS, damaged_picture
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.state import FIRST_FREE_SLOT, WORK_SLOT
 from amc_codec.jit.kernel import kernel
@@ -68,8 +68,10 @@ class Trials:
         whole_slot(frames, WORK_SLOT)[:] = whole_slot(frames, decoder.slot)
         for scan in scans:
             trial["slice"][np.divmod(scan, trial.shape[1] - 1)] = NO_SLICE
-            scene = scene_of(decoder, WORK_SLOT, trial, self._earlier, first_picture=first_picture)
-            METHODS[method](scene)
-            follow_hints(scene, hints)
+            damaged = damaged_picture(
+                decoder, WORK_SLOT, trial, self._earlier, first_picture=first_picture
+            )
+            METHODS[method](damaged)
+            follow_hints(damaged, hints)
             _keep_and_restore(frames, decoder.slot, (decoder.grid, trial, guess), scan)
         return Guess(guess, planes(frames, GUESS_SLOT)[0].copy())

@@ -12,10 +12,10 @@ from amc_server.frontends.http.link import LinkControl
 from amc_server.frontends.http.monitor import Monitor
 from amc_server.frontends.rtsp.server import serving_rtsp
 from amc_server.frontends.webrtc import Browsers
-from amc_server.session.description import Share
-from amc_server.workers.pool import Fleet
+from amc_server.session.description import WorkerIndex
+from amc_server.workers.pool import WorkerPool
 from amc_server.workers.sockets import bind_shared
-from amc_server.workers.worker import StationSettings
+from amc_server.workers.worker import WorkerSettings
 from amc_title.catalog import Catalog
 from amc_wire.access import Access
 from amc_wire.udp import Address, check_free
@@ -61,22 +61,22 @@ async def running(
         for port in filter(None, (settings.port, settings.rtsp_port)):
             check_free((host, port))
         warm_up()
-        first = StationSettings(
-            settings.folder, Share(0, settings.workers), settings.srtp, settings.max_load
+        first = WorkerSettings(
+            settings.folder, WorkerIndex(0, settings.workers), settings.srtp, settings.max_load
         )
-        fleet = Fleet(first, sockets, settings.max_sessions)
-        stack.push_async_callback(fleet.close)
-        await fleet.wait_until_ready()
+        pool = WorkerPool(first, sockets, settings.max_sessions)
+        stack.push_async_callback(pool.close)
+        await pool.wait_until_ready()
         if settings.rtsp_port is not None:
-            rtsp = serving_rtsp(fleet, (host, settings.rtsp_port), access)
+            rtsp = serving_rtsp(pool, (host, settings.rtsp_port), access)
             rtsp_url = await stack.enter_async_context(rtsp)
-        browsers = Browsers(fleet, settings.ice_servers)
+        browsers = Browsers(pool, settings.ice_servers)
         stack.push_async_callback(browsers.close)
         link = LinkControl(settings.proxy_control, access.token)
         stack.push_async_callback(link.close)
-        monitor = Monitor(fleet, link)
+        monitor = Monitor(pool, link)
         app = server_app(monitor, browsers, access)
         url = await stack.enter_async_context(serving(app, (host, settings.port), access))
         stack.callback(asyncio.create_task(monitor.follow_link()).cancel)
         stack.callback(monitor.close)  # ends live updates, which would hold up the HTTP server
-        yield RunningServer(url, fleet.local.media.address, rtsp_url, link)
+        yield RunningServer(url, pool.local.media.address, rtsp_url, link)

@@ -52,7 +52,7 @@ class Viewer:
 
     @property
     def acknowledges(self) -> bool:
-        """Whether the server must also hear at once of pictures that came whole."""
+        """Whether the server must also learn at once of pictures that came whole."""
         is_steering = self.repair == "switch" or self.repair.startswith("feedback")
         return is_steering or self.feedback == "ack" or self.send_side_info == "feedback"
 

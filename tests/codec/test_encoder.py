@@ -221,7 +221,7 @@ def test_hidden_codes_are_read_back(foreman, fmo):
     assert found == hidden and sum(map(len, hidden)) > 20
 
 
-def test_side_information_changes_nothing_for_a_stock_decoder(clip, tmp_path):
+def test_side_information_changes_nothing_for_a_standard_decoder(clip, tmp_path):
     pictures, own = code(clip, Encoding(slices=9))
     informed = list(with_side_info(pictures))
     messages = [nal for one in informed for nal in extras(one, Role.SIDE_INFO)]

@@ -19,14 +19,14 @@ from amc_codec.pixels.frames import (
     new_frames,
     planes,
 )
-from amc_codec.pixels.inter import Area, Source, predict_chroma, predict_luma
+from amc_codec.pixels.inter import Area, MotionSource, predict_chroma, predict_luma
 from amc_codec.pixels.transform import forward_transform, hadamard, inverse_transform
 
 seeds = st.integers(0, 2**32)
 sides = st.sampled_from([4, 8, 16])
 
 
-def _predict(frames: Frames, area: Area, source: Source) -> None:
+def _predict(frames: Frames, area: Area, source: MotionSource) -> None:
     predict_luma(frames, 1, area, source)
     predict_chroma(frames, 1, area, source)
 
@@ -67,7 +67,7 @@ def test_motion_compensation_at_every_fraction_and_far_outside(seed, width, heig
     frames = noisy_frames(seed)
     for fraction in range(16):
         mv_x, mv_y = 4 * x + fraction % 4, 4 * y + fraction // 4
-        predict(frames, Area(16, 0, width, height), Source(0, mv_x, mv_y))
+        predict(frames, Area(16, 0, width, height), MotionSource(0, mv_x, mv_y))
         (luma, *chroma), (got_luma, *got_chroma) = planes(frames, 0), planes(frames, 1)
         for row, column in (0, 16), (height - 1, 15 + width), (seed % height, 16 + seed % width):
             expected = naive.luma_sample(luma, 4 * column + mv_x, 4 * row + mv_y)

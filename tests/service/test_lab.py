@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from amc_client.reference import Reference
+from amc_client.reference import ReferenceVideo
 from amc_lab.experiments.clip import Clip, lasting
 from amc_lab.experiments.curve import Curve, curve_encodings, measure_curve
 from amc_lab.experiments.declaration import BUILT_IN, Section, load
@@ -248,7 +248,7 @@ def test_a_loss_free_run_at_another_quantiser_costs_next_to_nothing(data, tmp_pa
     curve = measure_curve(video, Encoding(qp=28), frames=30)
     for qp in 18, 22, 30:
         title = prepare(video, tmp_path / f"{qp}.amc", Encoding(qp=qp), frames=30)
-        reference = Reference(video, title.sps.size, title.rate, keep=False)
+        reference = ReferenceVideo(video, title.sps.size, title.rate, keep=False)
         report = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
         reference.close()
         assert curve.price(report.wire_bytes, report.psnr_y) == pytest.approx(0, abs=0.2)

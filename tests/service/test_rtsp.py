@@ -200,7 +200,7 @@ def test_the_token(title):
             assert ffmpeg("-i", url, "-frames", 1, "-f", "rawvideo", "-")
 
 
-def test_stock_gstreamer_gains_two_decibels(data, tmp_path):
+def test_standard_gstreamer_gains_two_decibels(data, tmp_path):
     video = data / "video/foreman_qcif.mkv"
     prepare(video, tmp_path / "foreman.amc", Encoding(gop=300, slices=5))
     source, scores = source_pictures(video, 300, None), {}

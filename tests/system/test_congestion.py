@@ -12,11 +12,11 @@ from amc_lab.network import run_together
 from amc_netem.link import Link
 from amc_server.repair.modes import BROWSER_MODE, RTSP_MODES
 from amc_server.session.description import describe
-from amc_server.session.standard import StockSession, Track, Wiring
+from amc_server.session.standard import StandardSession, Track, Tracks
 from amc_settings.link import LinkSettings
 from amc_title.prepare import prepare
 from amc_wire.messages import SessionRequest
-from amc_wire.rtcp import Control, ReceptionReport, short_ntp
+from amc_wire.rtcp import ReceptionReport, RtcpCompound, short_ntp
 from amc_wire.rtp import RtpPacket
 
 
@@ -103,21 +103,21 @@ def test_each_of_two_flows_gets_a_third(film, rival, delay, queue):
     assert shares.min() > 1 / 3
 
 
-class Stock:
+class StandardReceiver:
     """A session with a receiver that sends only receiver reports and NACKs."""
 
     def __init__(self, title, mode):
         request, self.packets, self.now = SessionRequest(title="", loop=True), [], 0.0
         description = describe(title, request, mode, secure=False, random=Random(1))
-        wiring = Wiring("rtsp", Track(self.take_media, self.take_control))
-        self.session = StockSession(title, request, mode, description, wiring, 0.0)
+        tracks = Tracks("rtsp", Track(self.take_media, self.take_control))
+        self.session = StandardSession(title, request, mode, description, tracks, 0.0)
         self.session.play(0.0)
 
     def take_media(self, data):
         self.packets.append((self.now, RtpPacket.parse(data)))
 
     def take_control(self, data):
-        self.sender_report = self.now, Control.parse(data).sender_info.ntp_timestamp
+        self.sender_report = self.now, RtcpCompound.parse(data).sender_info.ntp_timestamp
 
     def run(self, until):
         while (deadline := self.session.deadline) < until:
@@ -130,25 +130,27 @@ class Stock:
         sent_at, timestamp = self.sender_report
         held = round(65536 * (self.now - sent_at - round_trip))
         reception = ReceptionReport(0, 0, 0, 0, 0, short_ntp(timestamp), held)
-        self.session.hear(Control(0, reception=reception, nacks=list(nacks)), self.now)
+        self.session.receive_rtcp(RtcpCompound(0, reception=reception, nacks=list(nacks)), self.now)
 
 
-def test_a_stock_receivers_key_picture_is_spread_over_half_its_latency(film):
-    stock = Stock(film, RTSP_MODES["amc1"])
-    stock.run(until=0.5)
-    times = [at for at, one in stock.packets if one.timestamp == stock.packets[0][1].timestamp]
+def test_a_standard_receivers_key_picture_is_spread_over_half_its_latency(film):
+    standard = StandardReceiver(film, RTSP_MODES["amc1"])
+    standard.run(until=0.5)
+    times = [
+        at for at, one in standard.packets if one.timestamp == standard.packets[0][1].timestamp
+    ]
     assert len(times) > 10 and 0.03 < times[-1] - times[0] <= 0.05
 
 
 @pytest.mark.parametrize("mode", [RTSP_MODES["amc1"], BROWSER_MODE], ids=["rtsp", "browser"])
 @pytest.mark.parametrize("round_trip", [0.05, 0.3])
-def test_repair_for_a_stock_receiver_holds_back_while_its_reports_show_a_queue(
+def test_repair_for_a_standard_receiver_holds_back_while_its_reports_show_a_queue(
     film, mode, round_trip
 ):
-    stock = Stock(film, mode)
-    stock.run(until=0.5)
-    stock.report(0.04)
-    stock.run(until=1.0)
-    stock.report(round_trip, [stock.packets[-8][1].sequence])
-    stock.run(until=2.0)
-    assert (stock.session.meter.overhead > 0) == (round_trip < 0.1)
+    standard = StandardReceiver(film, mode)
+    standard.run(until=0.5)
+    standard.report(0.04)
+    standard.run(until=1.0)
+    standard.report(round_trip, [standard.packets[-8][1].sequence])
+    standard.run(until=2.0)
+    assert (standard.session.meter.overhead > 0) == (round_trip < 0.1)

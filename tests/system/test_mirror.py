@@ -10,7 +10,7 @@ from amc_codec.conceal.filler import METHODS
 from amc_codec.repair import mirror
 from amc_codec.video.quality import psnr
 from amc_server.repair.mirrored import MirroredAlternatives
-from amc_server.repair.policy import MemoryShare
+from amc_server.repair.policy import MemoryBudget
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_title.prepare import prepare
@@ -61,13 +61,15 @@ def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
         return picture
 
     def put_away(self, close=MirroredAlternatives.close):
-        """After a group without loss. Later news of the pictures before it is of no use."""
-        ledger = self.stream.ledger
-        unheard = [
-            one for one in ledger.pictures if one in self._news or not ledger.is_accounted(one)
+        """After a group without loss. Later reports on the pictures before it is of no use."""
+        sent_packets = self.context.sent_packets
+        unreported = [
+            one
+            for one in sent_packets.pictures
+            if one in self._changed or not sent_packets.is_reported(one)
         ]
-        if self.mirror and unheard:
-            abandoned.update(range(unheard[0].number, self._last_key))
+        if self.mirror and unreported:
+            abandoned.update(range(unreported[0].number, self._last_key))
         close(self)
 
     with (
@@ -124,7 +126,7 @@ def test_a_disagreement_is_noticed_and_healed(title, after_a_loss):
         net.link.to_drop = int(after_a_loss)
         net.run(until=0.7)
         show = net.screen.show
-        # The viewer spoils a picture, and its account does not say so.
+        # The viewer spoils a picture, and its loss report does not say so.
 
         def spoil(due):
             units = [unit._replace(nals=[], is_whole=False) for unit in due.units]
@@ -178,7 +180,7 @@ def test_the_mirror_is_put_away_after_a_group_without_loss(grouped_title):
 def test_without_memory_for_a_mirror_stored_alternatives_heal(title):
     with network(title, {"delay": 0.07}, {"repair": "amc", "conceal": "copy"}) as net:
         policy = net.session.sender.pictures
-        policy.stream = policy.stream._replace(memory=MemoryShare(1 << 20))
+        policy.context = policy.context._replace(memory=MemoryBudget(1 << 20))
         net.run(until=0.5)
         net.link.to_drop = 4
         net.run()

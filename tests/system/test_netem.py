@@ -15,7 +15,7 @@ from amc_netem.proxy import Proxy
 from amc_netem.traces import read_loss_trace, read_rate_trace
 from amc_settings.link import LinkSettings
 from amc_wire import udp
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from support import get, proxy, wait_for
 
 pytestmark = pytest.mark.realtime
@@ -37,7 +37,10 @@ def test_loss_and_burst_length_are_as_asked(loss, burst):
 
 
 def test_the_seed_alone_decides_which_media_packets_are_lost():
-    link, report = Link(LinkSettings(loss=0.3, jitter=0.01, reorder=0.5)), Control(1).serialise()
+    link, report = (
+        Link(LinkSettings(loss=0.3, jitter=0.01, reorder=0.5)),
+        RtcpCompound(1).serialise(),
+    )
     with_others = [
         (link.to_client(report, 0), bool(link.to_client(PACKET, 0)))[1] for _ in range(200)
     ]

@@ -11,7 +11,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_title.prepare import prepare
 from amc_wire import h264
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MAX_PAYLOAD, RtpPacket, is_media
 from support import FRAMES, REPAIRS, write_video
 
@@ -117,7 +117,7 @@ def test_nacks_for_packets_never_sent_or_long_gone(grouped_title, repair):
         first, upcoming = description.first_sequence, net.session.sender.next_sequence
         nacks = [first - 1, first, first + 50, upcoming, upcoming + 5, upcoming + 32_768]
         net.session.receive(
-            Control(description.viewer_ssrc, nacks=nacks).serialise(), ("viewer", 0), net.now
+            RtcpCompound(description.viewer_ssrc, nacks=nacks).serialise(), ("viewer", 0), net.now
         )
         net.run(until=8)
     assert likeness(net, grouped_title).min() == 100 and net.session.meter.resends == before

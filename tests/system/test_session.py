@@ -7,9 +7,9 @@ from virtual import clean_pictures, network
 
 from amc_codec.video.quality import psnr
 from amc_server.session.session import FEEDBACK_RATE, SILENCE_LIMIT
-from amc_server.transport.sent_packets import Ledger, SentPicture, SentSlice
+from amc_server.transport.sent_packets import SentPackets, SentPicture, SentSlice
 from amc_settings.link import LinkSettings
-from amc_wire.rtcp import Account, Control
+from amc_wire.rtcp import LossReport, RtcpCompound
 from amc_wire.rtp import is_rtcp
 from amc_wire.srtp import Protection
 
@@ -22,7 +22,7 @@ def order_shown(net):
 
 def nack_everything(net):
     first = net.session.description.first_sequence
-    return Control(
+    return RtcpCompound(
         net.session.description.viewer_ssrc, nacks=list(range(first, first + 60))
     ).serialise()
 
@@ -65,7 +65,7 @@ def test_seek_and_loop_go_on_from_key_pictures(grouped_title):
     ),
     st.booleans(),
 )
-def test_the_viewer_follows_pauses_and_seeks_that_it_never_heard_of(title, steps, loop):
+def test_the_viewer_follows_pauses_and_seeks_that_it_never_received_of(title, steps, loop):
     clean = clean_pictures(title)
     with network(title, {"delay": 0.02}, loop=loop) as net:
         net.run(until=0.1)
@@ -133,15 +133,15 @@ def test_a_plain_nack_is_enough_to_start_a_repair(title):
 
 def test_forged_and_replayed_feedback_changes_nothing(title):
     with network(title) as net:
-        heard, receive = [], net.session.receive
-        net.session.receive = lambda data, *rest: (heard.append(data), receive(data, *rest))
+        received, receive = [], net.session.receive
+        net.session.receive = lambda data, *rest: (received.append(data), receive(data, *rest))
         net.lets_through = lambda data: is_rtcp(data) or not 0.2 < net.now < 0.25
         net.run(until=1)
         before = net.session.stats(net.now)
         assert before.nack_count > 0
         wrong_key = Protection(b"x" * 30, b"x" * 30)
-        goodbye = Control(net.session.description.viewer_ssrc, goodbye=True).serialise()
-        for data in *heard, nack_everything(net), goodbye, wrong_key.protect(goodbye):
+        goodbye = RtcpCompound(net.session.description.viewer_ssrc, goodbye=True).serialise()
+        for data in *received, nack_everything(net), goodbye, wrong_key.protect(goodbye):
             receive(data, VIEWER, net.now)
             receive(data, STRANGER, net.now)
         assert net.session.stats(net.now) == before
@@ -151,9 +151,9 @@ def test_forged_and_replayed_feedback_changes_nothing(title):
 def test_media_goes_only_to_an_address_that_echoes_its_own_challenge(title):
     with network(title, secure=False) as net:
         session, ssrc = net.session, net.session.description.viewer_ssrc
-        session.receive(Control(ssrc).serialise(), VIEWER, 0)
+        session.receive(RtcpCompound(ssrc).serialise(), VIEWER, 0)
         ((challenge, to),) = session.poll(0)
-        echo = Control(ssrc, challenge=Control.parse(challenge).challenge).serialise()
+        echo = RtcpCompound(ssrc, challenge=RtcpCompound.parse(challenge).challenge).serialise()
         session.receive(echo, STRANGER, 0.1)
         assert to == VIEWER
         assert [is_rtcp(data) for data, _ in session.poll(0.2) + session.poll(1)] == [True]
@@ -172,36 +172,46 @@ def test_feedback_beyond_the_rate_is_ignored_and_silence_ends_the_session(title)
 
 
 @pytest.fixture
-def ledger():
+def sent_packets():
     """Five pictures of two one-packet slices, from sequence number 100, sent a second apart."""
-    ledger = Ledger(100, 1.0)
+    sent_packets = SentPackets(100, 1.0)
     for index in range(5):
         first = 100 + 2 * index
         slices = [SentSlice(range(first + n, first + n + 1), range(n, n + 1)) for n in (0, 1)]
         packets = range(first, first + 2)
         sent = SentPicture(index, index, index == 0, index, index, packets, slices, sent_at=index)
-        ledger.record(sent, may_arrive=lambda _sequence: False)
-    return ledger
+        sent_packets.record(sent, may_arrive=lambda _sequence: False)
+    return sent_packets
 
 
-def news(ledger, nacks=(), account=None, until=9.0):
-    changed = ledger.hear(list(nacks), account, until)
+def changed(sent_packets, nacks=(), loss_report=None, until=9.0):
+    changed = sent_packets.on_feedback(list(nacks), loss_report, until)
     return {
-        sent.picture: [index for index, one in enumerate(sent.packets) if ledger.is_missing(one)]
+        sent.picture: [
+            index for index, one in enumerate(sent.packets) if sent_packets.is_missing(one)
+        ]
         for sent in changed
     }
 
 
-def test_an_account_corrects_nacks_and_a_stale_one_does_not(ledger):
-    assert news(ledger, [103, 99, 110, 40_000]) == {1: [1]}
-    assert news(ledger, account=Account(2, 100, 110, 110, 0, [range(104, 105)])) == {1: [], 2: [0]}
-    assert news(ledger, [103], Account(1, 100, 110, 110, 0, [range(103, 104)])) == {}
+def test_a_loss_report_corrects_nacks_and_a_stale_one_does_not(sent_packets):
+    assert changed(sent_packets, [103, 99, 110, 40_000]) == {1: [1]}
+    assert changed(
+        sent_packets, loss_report=LossReport(2, 100, 110, 110, 0, [range(104, 105)])
+    ) == {1: [], 2: [0]}
+    assert changed(sent_packets, [103], LossReport(1, 100, 110, 110, 0, [range(103, 104)])) == {}
 
 
-def test_a_tail_counts_only_what_could_have_arrived(ledger):
-    assert news(ledger, account=Account(1, 100, 105, 105, 5, []), until=3.5) == {2: [1], 3: [0, 1]}
+def test_a_tail_counts_only_what_could_have_arrived(sent_packets):
+    assert changed(sent_packets, loss_report=LossReport(1, 100, 105, 105, 5, []), until=3.5) == {
+        2: [1],
+        3: [0, 1],
+    }
 
 
-def test_a_stretch_that_no_account_reached_counts_as_lost(ledger):
-    news(ledger, account=Account(1, 100, 102, 102, 0, []))
-    assert news(ledger, account=Account(9, 105, 110, 110, 0, [])) == {1: [0, 1], 2: [0]}
+def test_packets_that_no_loss_report_reached_count_as_lost(sent_packets):
+    changed(sent_packets, loss_report=LossReport(1, 100, 102, 102, 0, []))
+    assert changed(sent_packets, loss_report=LossReport(9, 105, 110, 110, 0, [])) == {
+        1: [0, 1],
+        2: [0],
+    }

@@ -10,7 +10,7 @@ from amc_client.play import Playback, Player
 from amc_lab.simulate import simulate
 from amc_netem.run import relaying
 from amc_server.run import ServerSettings, running
-from amc_server.session import table as hub
+from amc_server.session import table
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
@@ -150,9 +150,11 @@ def test_modes_that_work_in_threads_heal(title, video, clean, tmp_path, repair):
 
 
 def test_sequence_numbers_wrap(compare, title, monkeypatch):
-    describe = hub.describe
+    describe = table.describe
     wrap = {"first_sequence": 65536 - 40}
-    monkeypatch.setattr(hub, "describe", lambda *a, **k: describe(*a, **k).model_copy(update=wrap))
+    monkeypatch.setattr(
+        table, "describe", lambda *a, **k: describe(*a, **k).model_copy(update=wrap)
+    )
     trace = losing(title, *whole(7, 8, 9))
     assert trace[39] and trace[40]
     healed, plain = compare({"loss_trace": trace})

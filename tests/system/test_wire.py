@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amc_wire import h264
-from amc_wire.rtcp import Account, Control
+from amc_wire.rtcp import LossReport, RtcpCompound
 from amc_wire.rtp import MAX_PAYLOAD, PacketError, Position, RtpPacket, TickClock, unwrap
 from amc_wire.srtp import Protection
 
-FEEDBACK = Control(
+FEEDBACK = RtcpCompound(
     1,
     2,
     nacks=[3, 4, 40, 65535],
-    account=Account(1, 2, 9, 9, 4, [range(3, 5)]),
+    loss_report=LossReport(1, 2, 9, 9, 4, [range(3, 5)]),
     challenge=b"12345678",
 )
 
@@ -60,11 +60,11 @@ def test_feedback_is_a_generic_nack_to_others_and_whole_to_us():
     parts = aiortc_rtp.RtcpPacket.parse(FEEDBACK.serialise())
     assert isinstance(parts[0], aiortc_rtp.RtcpRrPacket)
     assert (parts[-1].fmt, parts[-1].lost) == (1, FEEDBACK.nacks)
-    assert Control.parse(FEEDBACK.serialise()) == FEEDBACK
+    assert RtcpCompound.parse(FEEDBACK.serialise()) == FEEDBACK
 
 
 def test_transport_feedback_is_not_taken_for_a_nack():
-    assert Control.parse(bytes(aiortc_rtp.RtcpRtpfbPacket(15, 1, 2, [5]))).nacks == []
+    assert RtcpCompound.parse(bytes(aiortc_rtp.RtcpRtpfbPacket(15, 1, 2, [5]))).nacks == []
 
 
 @given(st.integers(0, 200), st.binary(max_size=8), st.integers(0, 200))
@@ -75,7 +75,7 @@ def test_parsers_raise_nothing_but_packet_errors(at, junk, length):
     ):
         data = (data[: at % len(data)] + junk + data[at % len(data) + len(junk) :])[:length]
         with contextlib.suppress(PacketError):
-            assert isinstance(Control.parse(data).nacks, list)
+            assert isinstance(RtcpCompound.parse(data).nacks, list)
         with contextlib.suppress(PacketError):
             assert all(h264.depacketise([(0, RtpPacket.parse(data).payload)]))
 

@@ -6,7 +6,7 @@ from random import Random
 import numpy as np
 
 from amc_client.receiver import Receiver
-from amc_client.report import Tally
+from amc_client.report import ReportBuilder
 from amc_client.screen import Screen
 from amc_lab.network import Network
 from amc_lab.simulate import simulate
@@ -48,7 +48,7 @@ def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, 
     description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
         update=numbers
     )
-    with RecordingScreen(viewer, description, Tally()) as screen:
+    with RecordingScreen(viewer, description, ReportBuilder()) as screen:
         screen.start(description, None)
         ends = (
             open_native(title, request, mode, description, now),

@@ -26,14 +26,14 @@ from amc_title import groups
 from amc_title.draft import drafting
 from amc_title.executors import Pool, open_pool
 from amc_title.reader import Title
-from amc_title.spool import Reel
+from amc_title.spool import Spool
 from amc_title.writer import PackedPicture, TitleWriter
 
 Progress = Callable[[int, int | None], None]  # pictures done, and how many are expected
 Packed = Generator[PackedPicture, None, None]
-Task = tuple[Callable[[], list[PackedPicture]], Reel | None]
+Task = tuple[Callable[[], list[PackedPicture]], Spool | None]
 
-_LARGEST_REEL = 2 << 30  # bytes; longer groups are coded as they are read
+_LARGEST_SPOOL = 2 << 30  # bytes; longer groups are coded as they are read
 
 log = logging.getLogger(__name__)
 
@@ -45,18 +45,18 @@ def _in_groups(pictures: Iterable[Picture], length: int | None) -> Iterator[Iter
 
 
 def _in_order(tasks: Iterator[Task], pool: Pool) -> Packed:
-    pending: deque[tuple[Future[list[PackedPicture]], Reel | None]] = deque()
+    pending: deque[tuple[Future[list[PackedPicture]], Spool | None]] = deque()
 
     def drop_oldest() -> None:
-        future, reel = pending.popleft()
+        future, spool = pending.popleft()
         future.cancel()
-        if reel:
-            reel.close()
+        if spool:
+            spool.close()
 
     try:
         while True:
-            for work, reel in itertools.islice(tasks, pool.width + 1 - len(pending)):
-                pending.append((pool.executor.submit(work), reel))
+            for work, spool in itertools.islice(tasks, pool.width + 1 - len(pending)):
+                pending.append((pool.executor.submit(work), spool))
             if not pending:
                 return
             yield from pending[0][0].result()
@@ -69,14 +69,14 @@ def _in_order(tasks: Iterator[Task], pool: Pool) -> Packed:
 def _coded(source: VideoSource, encoding: Encoding, pool: Pool, folder: Path) -> Packed:
     length = None if encoding.intra_refresh else encoding.gop
     numbered = enumerate(_in_groups(source, length))
-    if length is None or length * source.size[0] * source.size[1] * 1.5 > _LARGEST_REEL:
+    if length is None or length * source.size[0] * source.size[1] * 1.5 > _LARGEST_SPOOL:
         for number, pictures in numbered:
             yield from groups.coded(pictures, source.format, encoding, number)
         return
-    reels = ((number, Reel(pictures, source.size, folder)) for number, pictures in numbered)
+    spools = ((number, Spool(pictures, source.size, folder)) for number, pictures in numbered)
     tasks = (
-        (partial(groups.code_group, reel, source.format, encoding, number), reel)
-        for number, reel in reels
+        (partial(groups.code_group, spool, source.format, encoding, number), spool)
+        for number, spool in spools
     )
     yield from _in_order(tasks, pool)
 

@@ -124,7 +124,7 @@ class Title:
         }
         return next((name for name, is_used in features.items() if is_used), None)
 
-    def check_stock(self) -> None:
+    def check_standard(self) -> None:
         if feature := self.unusual_feature:
             raise TitleError(self.path, f"the title has {feature}, which only `amc play` decodes")
 

@@ -12,7 +12,7 @@ def _unpickle(pictures: list[bytes], size: tuple[int, int]) -> list[Picture]:
     return [Picture.of_bytes(data, size) for data in pictures]
 
 
-class Reel:
+class Spool:
     """They wait in a nameless file, not in memory. Closing it stops a thread that reads it."""
 
     def __init__(self, pictures: Iterable[Picture], size: tuple[int, int], folder: Path) -> None:

@@ -19,7 +19,7 @@ ReceptionReport = rtp.RtcpReceiverInfo
 _APP, _APP_NAME = 204, b"AMCS"
 _GENERIC_NACK = 1
 _KEY_REQUESTS = (rtp.RTCP_PSFB_PLI, rtp.RTCP_PSFB_FIR)
-_CHALLENGE, _ACCOUNT, _PAUSE, _CHECKSUM, _SENDER_STATE, _PLAYHEAD = range(6)
+_CHALLENGE, _LOSS_REPORT, _PAUSE, _CHECKSUM, _SENDER_STATE, _PLAYHEAD = range(6)
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
 CHECK_INTERVAL = 8  # a mirrored viewer reports the checksum of every so many ticks
 
@@ -53,13 +53,13 @@ class Playhead(NamedTuple):
 
 
 @dataclass(slots=True)
-class Account:
+class LossReport:
     """All that the receiver lacks, repeated until it is old, so that any one copy is enough.
 
     Sequence numbers are unwrapped, counting on from the session's first.
     """
 
-    number: int  # a later account has a higher one
+    number: int  # a later report has a higher one
     since: int  # of packets before this it says nothing any more
     settled: int  # packets from here on may yet be declared missing
     unseen: int  # the packet after the highest that arrived
@@ -80,7 +80,7 @@ class Account:
 
 
 @dataclass(slots=True)
-class Control:
+class RtcpCompound:
     """One compound packet, from either end."""
 
     ssrc: int
@@ -90,7 +90,7 @@ class Control:
     nacks: list[int] = field(default_factory=list)  # 16-bit sequence numbers
     sound_ssrc: int | None = None
     sound_nacks: list[int] = field(default_factory=list)
-    account: Account | None = None
+    loss_report: LossReport | None = None
     arrival_report: arrivals.ArrivalReport | None = None
     playhead: Playhead | None = None
     sender_state: SenderState | None = None
@@ -121,8 +121,8 @@ class Control:
             parts.append(self._app(_PLAYHEAD, _PLAYHEAD_FIELDS.pack(*self.playhead)))
         if self.sender_state:
             parts.append(self._app(_SENDER_STATE, _SENDER_STATE_FIELDS.pack(*self.sender_state)))
-        if self.account:
-            parts.append(self._app(_ACCOUNT, self.account.serialise()))
+        if self.loss_report:
+            parts.append(self._app(_LOSS_REPORT, self.loss_report.serialise()))
         if self.challenge:
             parts.append(self._app(_CHALLENGE, self.challenge))
         if self.paused_at is not None:
@@ -178,8 +178,8 @@ class Control:
             self.goodbye = True
 
     def _take_app(self, subtype: int, data: bytes) -> None:
-        if subtype == _ACCOUNT:
-            self.account = Account.parse(data)
+        if subtype == _LOSS_REPORT:
+            self.loss_report = LossReport.parse(data)
         elif subtype == _CHALLENGE:
             self.challenge = data
         elif subtype == _CHECKSUM:

@@ -49,7 +49,7 @@ class Frame(NamedTuple):
 
 
 @dataclass
-class Message:
+class RtspMessage:
     first_line: str
     headers: dict[str, str] = field(default_factory=dict)
     body: bytes = b""
@@ -82,7 +82,7 @@ async def _read_head(reader: asyncio.StreamReader, start: bytes) -> list[str]:
     raise RtspError(413, "the header is too long")
 
 
-async def read_next(reader: asyncio.StreamReader) -> Message | Frame:
+async def read_next(reader: asyncio.StreamReader) -> RtspMessage | Frame:
     """Raises EOFError at the end. After an `RtspError`, nothing more can be read."""
     while (start := await reader.readexactly(1)).isspace():
         pass
@@ -93,7 +93,7 @@ async def read_next(reader: asyncio.StreamReader) -> Message | Frame:
     fields = [_FIELD.fullmatch(line) for line in lines]
     if None in fields:
         raise RtspError(400, "a header line is malformed")
-    message = Message(first_line, {match[1]: match[2] for match in fields if match})
+    message = RtspMessage(first_line, {match[1]: match[2] for match in fields if match})
     length = message.get("Content-Length") or "0"
     if not re.fullmatch(r"[0-9]{1,9}", length):
         raise RtspError(400, "Content-Length is not a number")

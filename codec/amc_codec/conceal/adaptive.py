@@ -11,7 +11,7 @@ import numpy as np
 from amc_codec.conceal.damaged import (
     CONCEALED,
     SCRATCH_SLOT,
-    Scene,
+    DamagedPicture,
     arrived,
     copy_earlier_motion,
     paint,
@@ -24,7 +24,7 @@ from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.compare import sad
 from amc_codec.pixels.frames import luma_at
-from amc_codec.pixels.inter import Area, Source, predict_luma
+from amc_codec.pixels.inter import Area, MotionSource, predict_luma
 from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, is_intra, macroblock_at
 
 # For each side: the strip beyond it, and two blocks of the neighbour that touch it.
@@ -39,15 +39,15 @@ _Guess = tuple[int, int, int]  # error and vector
 
 
 @helper
-def _try(scene: Scene, mb: Macroblock, best: _Guess, x: int, y: int) -> _Guess:
-    frames, source, error = scene.frames, Source(signed(scene.slots[0]), x, y), 0
+def _try(damaged: DamagedPicture, mb: Macroblock, best: _Guess, x: int, y: int) -> _Guess:
+    frames, source, error = damaged.frames, MotionSource(signed(damaged.slots[0]), x, y), 0
     for side in range(4):
-        if arrived(beside(scene, mb, side)) and error < best[0]:
+        if arrived(beside(damaged, mb, side)) and error < best[0]:
             strip = _STRIPS[side]
             area = Area(16 * mb.x + strip[0], 16 * mb.y + strip[1], strip[2], strip[3])
             predict_luma(frames, SCRATCH_SLOT, area, source)
             tried = luma_at(frames, SCRATCH_SLOT, area.x, area.y)
-            actual = luma_at(frames, scene.slot, area.x, area.y)
+            actual = luma_at(frames, damaged.slot, area.x, area.y)
             error += sad(frames, tried, actual, area.width, area.height)
     return (error, x, y) if error < best[0] else best
 
@@ -58,29 +58,29 @@ def _has_motion(mb: Macroblock) -> bool:
 
 
 @helper
-def _best_guess(scene: Scene, mb: Macroblock, to_beat: _Guess) -> _Guess:
-    best = _try(scene, mb, to_beat, 0, 0)
+def _best_guess(damaged: DamagedPicture, mb: Macroblock, to_beat: _Guess) -> _Guess:
+    best = _try(damaged, mb, to_beat, 0, 0)
     for side in range(4):
-        other = beside(scene, mb, side)
+        other = beside(damaged, mb, side)
         if _has_motion(other):
             for end in range(2):
                 x, y = step_of(other, _TOUCHING[side, end])
-                best = _try(scene, mb, best, x, y)
+                best = _try(damaged, mb, best, x, y)
     for _ in range(_REFINEMENTS):
         _, x, y = best
         for side in range(4):
-            best = _try(scene, mb, best, x + SIDES[side, 0], y + SIDES[side, 1])
+            best = _try(damaged, mb, best, x + SIDES[side, 0], y + SIDES[side, 1])
     return best
 
 
 @helper
-def _follow_neighbours(scene: Scene, mb: Macroblock) -> None:
+def _follow_neighbours(damaged: DamagedPicture, mb: Macroblock) -> None:
     """Move as before, changed by most of what the neighbours' motion has changed by."""
     change_x = change_y = count = 0
     for side in range(4):
-        other = beside(scene, mb, side)
+        other = beside(damaged, mb, side)
         if _has_motion(other):
-            now, before = step_of(other, 5), step_of(scene.earlier[other.y, other.x], 5)
+            now, before = step_of(other, 5), step_of(damaged.earlier[other.y, other.x], 5)
             change_x, change_y = change_x + now[0] - before[0], change_y + now[1] - before[1]
             count += 1
     share = 8 * larger(count, 1)
@@ -88,51 +88,51 @@ def _follow_neighbours(scene: Scene, mb: Macroblock) -> None:
         (_CARRY * change_x + share // 2) // share,
         (_CARRY * change_y + share // 2) // share,
     )
-    copy_earlier_motion(scene, mb, change_x, change_y)
+    copy_earlier_motion(damaged, mb, change_x, change_y)
 
 
 @inline
-def _conceal_macroblock(scene: Scene, mb: Macroblock) -> int:
+def _conceal_macroblock(damaged: DamagedPicture, mb: Macroblock) -> int:
     """Give the error of the chosen motion on the strips that arrived."""
     strips = 0
     for side in range(4):
-        strips += arrived(beside(scene, mb, side))
-    x, y = step_of(scene.earlier[mb.y, mb.x], 5)
-    to_beat = _try(scene, mb, (1 << 30, 0, 0), x, y)[0] * _BIAS >> 3
-    error, x, y = _best_guess(scene, mb, (to_beat, x, y))
+        strips += arrived(beside(damaged, mb, side))
+    x, y = step_of(damaged.earlier[mb.y, mb.x], 5)
+    to_beat = _try(damaged, mb, (1 << 30, 0, 0), x, y)[0] * _BIAS >> 3
+    error, x, y = _best_guess(damaged, mb, (to_beat, x, y))
     start_concealing(mb)
     if strips == 0:
-        _follow_neighbours(scene, mb)
+        _follow_neighbours(damaged, mb)
     elif error == to_beat:
-        copy_earlier_motion(scene, mb, 0, 0)
+        copy_earlier_motion(damaged, mb, 0, 0)
     else:
         for quarter in range(4):
-            set_motion(scene, mb, quarter, 0, x, y)
-    paint(scene, mb)
+            set_motion(damaged, mb, quarter, 0, x, y)
+    paint(damaged, mb)
     return error
 
 
 @helper
-def _spatial_error(scene: Scene, mb: Macroblock) -> int:
+def _spatial_error(damaged: DamagedPicture, mb: Macroblock) -> int:
     """What to expect of interpolation: how far each strip is from the samples 8 further out."""
-    frames, error = scene.frames, 0
+    frames, error = damaged.frames, 0
     for side in range(4):
-        if arrived(beside(scene, mb, side)):
+        if arrived(beside(damaged, mb, side)):
             strip = _STRIPS[side]
-            at = luma_at(frames, scene.slot, 16 * mb.x + strip[0], 16 * mb.y + strip[1])
+            at = luma_at(frames, damaged.slot, 16 * mb.x + strip[0], 16 * mb.y + strip[1])
             further = at + 8 * (SIDES[side, 0] + SIDES[side, 1] * frames.stride)
             error += sad(frames, at, further, strip[2], strip[3]) + _NOISE
     return error
 
 
 @kernel
-def match_surroundings(scene: Scene) -> None:
+def match_surroundings(damaged: DamagedPicture) -> None:
     advantage = 0  # of the picture before, over the surroundings
-    for address in scene.lost:
-        mb = macroblock_at(scene.grid, address)
-        advantage += _spatial_error(scene, mb) - _conceal_macroblock(scene, mb)
-    if scene.intra and (scene.first_picture or advantage < 0):
-        for address in scene.lost:
-            macroblock_at(scene.grid, address).slice = NO_SLICE
-        for address in scene.lost:
-            paint_from_surroundings(scene, macroblock_at(scene.grid, address))
+    for address in damaged.lost:
+        mb = macroblock_at(damaged.grid, address)
+        advantage += _spatial_error(damaged, mb) - _conceal_macroblock(damaged, mb)
+    if damaged.intra and (damaged.first_picture or advantage < 0):
+        for address in damaged.lost:
+            macroblock_at(damaged.grid, address).slice = NO_SLICE
+        for address in damaged.lost:
+            paint_from_surroundings(damaged, macroblock_at(damaged.grid, address))

@@ -31,7 +31,7 @@ SCRATCH_SLOT = 0  # the decoder must leave this one free
 CONCEALED = NO_SLICE - 1  # `Macroblock.slice`, once a method has painted it
 
 
-class Scene(NamedTuple):
+class DamagedPicture(NamedTuple):
     frames: Frames
     slot: int  # the current picture: what arrived, not yet deblocked
     slots: Int32s  # by reference index; the picture before comes first
@@ -62,26 +62,30 @@ def start_concealing(mb: Macroblock) -> None:
 
 
 @helper
-def set_motion(scene: Scene, mb: Macroblock, quarter: int, ref: int, x: int, y: int) -> None:
+def set_motion(
+    damaged: DamagedPicture, mb: Macroblock, quarter: int, ref: int, x: int, y: int
+) -> None:
     part = partition(P_8X8, quarter)
     set_reference(mb, part, ref)
-    set_vector(mb, part, x, clip(y, -scene.vertical_range, scene.vertical_range))
+    set_vector(mb, part, x, clip(y, -damaged.vertical_range, damaged.vertical_range))
 
 
 @helper
-def copy_earlier_motion(scene: Scene, mb: Macroblock, change_x: int, change_y: int) -> None:
+def copy_earlier_motion(
+    damaged: DamagedPicture, mb: Macroblock, change_x: int, change_y: int
+) -> None:
     for quarter in range(4):
-        x, y = step_of(scene.earlier[mb.y, mb.x], first_block(partition(P_8X8, quarter)))
-        set_motion(scene, mb, quarter, 0, x + change_x, y + change_y)
+        x, y = step_of(damaged.earlier[mb.y, mb.x], first_block(partition(P_8X8, quarter)))
+        set_motion(damaged, mb, quarter, 0, x + change_x, y + change_y)
 
 
 @helper
-def paint(scene: Scene, mb: Macroblock) -> None:
+def paint(damaged: DamagedPicture, mb: Macroblock) -> None:
     """Finish a macroblock whose motion is set."""
     varied = (load(mb.mv_x, 0) != mb.mv_x[0]) | (load(mb.mv_y, 0) != mb.mv_y[0])
     if nonzero_bits(varied | (load(mb.ref, 0) != mb.ref[0])) == 0:
         mb.kind = P_SKIP
     for block in range(16):
-        mb.ref_slot[block] = scene.slots[mb.ref[block]]
-    predict_inter(scene.frames, scene.slot, mb)
+        mb.ref_slot[block] = damaged.slots[mb.ref[block]]
+    predict_inter(damaged.frames, damaged.slot, mb)
     mb.slice = CONCEALED

@@ -33,7 +33,7 @@ from amc_papers.side_info.sei import read_side_info
 DECODERS = ("av", "native")
 
 
-class Shown(NamedTuple):
+class ConcealedPicture(NamedTuple):
     picture: Picture  # a view, valid until the next picture is decoded
     nals: list[bytes]  # the access unit that decodes to it
     concealed: int  # macroblocks
@@ -79,7 +79,7 @@ class ConcealingDecoder:
         whole: bool,
         side_info: bytes = b"",
         is_final: bool = False,
-    ) -> Shown:
+    ) -> ConcealedPicture:
         """`whole` says that all came, in order, which spares libavcodec's path a second parse.
 
         `is_final` promises that neither this picture nor an earlier one will be taken back.
@@ -112,12 +112,12 @@ class ConcealingDecoder:
         if not header.intra or header.is_sp_or_si:
             self._last_inter = nals
         if picture is not None and self._shadow:
-            return Shown(self._shadow.adopt(picture), prefix + nals, concealed)
+            return ConcealedPicture(self._shadow.adopt(picture), prefix + nals, concealed)
         for nal in fillers:
             self._native.add(parse_slice(nal, self._parameter_sets))
-        return Shown(self._native.finish(), prefix + nals, concealed)
+        return ConcealedPicture(self._native.finish(), prefix + nals, concealed)
 
-    def repeat(self, *, idr: bool) -> Shown:
+    def repeat(self, *, idr: bool) -> ConcealedPicture:
         """The last picture again, for good, in place of one that was never sent."""
         method, self._method = self._method, METHODS["copy"]
         try:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from amc_codec.conceal.adaptive import match_surroundings
 from amc_codec.conceal.boundary import match_boundaries
 from amc_codec.conceal.copy import copy_motion, copy_picture
-from amc_codec.conceal.damaged import Scene
+from amc_codec.conceal.damaged import DamagedPicture
 from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
 from amc_codec.pixels.reconstruct import capture_pcm
@@ -22,7 +22,7 @@ from amc_codec.syntax.slice_header import P_SLICE
 from amc_codec.syntax.write import write_slice
 from amc_papers.hints import Hint, follow_hints
 
-Method = Callable[[Scene], None]
+Method = Callable[[DamagedPicture], None]
 
 METHODS: dict[str, Method] = {
     "adaptive": match_surroundings,
@@ -34,9 +34,9 @@ METHODS: dict[str, Method] = {
 
 
 @kernel
-def _capture_as_pcm(scene: Scene) -> None:
-    for address in scene.lost:
-        capture_pcm(scene.frames, scene.slot, macroblock_at(scene.grid, address))
+def _capture_as_pcm(damaged: DamagedPicture) -> None:
+    for address in damaged.lost:
+        capture_pcm(damaged.frames, damaged.slot, macroblock_at(damaged.grid, address))
 
 
 def _nearest_first(lost: NDArray[np.bool_]) -> NDArray[np.int32]:
@@ -49,9 +49,9 @@ def _nearest_first(lost: NDArray[np.bool_]) -> NDArray[np.int32]:
     return np.flatnonzero(lost)[depth.argsort(kind="stable")].astype(np.int32)
 
 
-def scene_of(
+def damaged_picture(
     decoder: Decoder, slot: int, grid: Grid, earlier: Grid, *, first_picture: bool = False
-) -> Scene:
+) -> DamagedPicture:
     """For the decoder's current picture, which stands in `slot` and `grid`."""
     header = decoder.header
     intra = header.intra and not header.is_sp_or_si
@@ -59,7 +59,7 @@ def scene_of(
         np.array([decoder.previous_slot], np.int32) if intra else decoder.references.newest_first()
     )
     lost = _nearest_first(grid["slice"][:-1, :-1] == NO_SLICE)
-    return Scene(
+    return DamagedPicture(
         decoder.frames,
         slot,
         slots,
@@ -79,12 +79,14 @@ def write_fillers(
     header, lost = replace(decoder.header, modifications=None), decoder.owners == NO_SLICE
     if header.is_sp_or_si:
         header.slice_type = P_SLICE
-    scene = scene_of(decoder, decoder.slot, decoder.grid, earlier, first_picture=first_picture)
-    method(scene)
-    if scene.intra:
-        _capture_as_pcm(scene)
+    damaged = damaged_picture(
+        decoder, decoder.slot, decoder.grid, earlier, first_picture=first_picture
+    )
+    method(damaged)
+    if damaged.intra:
+        _capture_as_pcm(damaged)
     else:
-        follow_hints(scene, hints)
+        follow_hints(damaged, hints)
 
     fillers, layout = [], header.layout
     for group in layout.groups:

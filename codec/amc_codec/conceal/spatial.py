@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from amc_codec.conceal.damaged import CONCEALED, Scene, arrived
+from amc_codec.conceal.damaged import CONCEALED, DamagedPicture, arrived
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import GREY, Frames, place_of
@@ -12,8 +12,8 @@ SIDES = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)], np.int8)  # left, right, ab
 
 
 @inline
-def beside(scene: Scene, mb: Macroblock, side: int) -> Macroblock:
-    other: Macroblock = scene.grid[mb.y + SIDES[side, 1], mb.x + SIDES[side, 0]]
+def beside(damaged: DamagedPicture, mb: Macroblock, side: int) -> Macroblock:
+    other: Macroblock = damaged.grid[mb.y + SIDES[side, 1], mb.x + SIDES[side, 0]]
     return other
 
 
@@ -33,17 +33,17 @@ def _interpolate(frames: Frames, at: int, size: int, usable: int) -> None:
 
 
 @helper
-def paint_from_surroundings(scene: Scene, mb: Macroblock) -> None:
+def paint_from_surroundings(damaged: DamagedPicture, mb: Macroblock) -> None:
     """Concealed neighbours take part only where fewer than two arrived."""
     received = concealed = 0
     for side in range(4):
-        other = beside(scene, mb, side)
+        other = beside(damaged, mb, side)
         received |= arrived(other) << side
         concealed |= (other.slice == CONCEALED) << side
     usable = received if received & (received - 1) else received | concealed
-    place = place_of(scene.frames, scene.slot, mb)
-    _interpolate(scene.frames, place.luma, 16, usable)
-    _interpolate(scene.frames, place.cb, 8, usable)
-    _interpolate(scene.frames, place.cr, 8, usable)
+    place = place_of(damaged.frames, damaged.slot, mb)
+    _interpolate(damaged.frames, place.luma, 16, usable)
+    _interpolate(damaged.frames, place.cb, 8, usable)
+    _interpolate(damaged.frames, place.cr, 8, usable)
     reset(mb, I_PCM)
     mb.slice = CONCEALED

@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 from amc_codec.errors import BitstreamError
 from amc_codec.syntax.macroblock import NO_REFERENCE
 from amc_codec.syntax.parameter_sets import Sps
-from amc_codec.syntax.slice_header import Command, Marking, SliceHeader
+from amc_codec.syntax.slice_header import Marking, ReferenceCommand, SliceHeader
 
 _SUBTRACT, _ADD, _LONG_TERM = range(3)  # values of modification_of_pic_nums_idc
 
 
 @dataclass(eq=False, slots=True)
-class Reference:
+class ReferencePicture:
     slot: int  # NO_REFERENCE for a frame that only fills a gap in frame_num
     frame_num: int
 
 
 class References:
     def __init__(self) -> None:
-        self._short: list[Reference] = []  # newest first
-        self._long: dict[int, Reference] = {}
+        self._short: list[ReferencePicture] = []  # newest first
+        self._long: dict[int, ReferencePicture] = {}
         self._last_frame_num: int | None = None
 
     def copy(self) -> "References":
@@ -48,7 +48,9 @@ class References:
         if missing and not header.sps.gaps_allowed:
             raise BitstreamError(f"{missing} reference pictures are missing")
         for distance in range(min(missing, header.sps.max_references + 1), 0, -1):
-            self._keep(Reference(NO_REFERENCE, (header.frame_num - distance) % modulus), header.sps)
+            self._keep(
+                ReferencePicture(NO_REFERENCE, (header.frame_num - distance) % modulus), header.sps
+            )
 
     def list0(self, header: SliceHeader) -> list[int]:
         """The slot for each reference index of a P slice."""
@@ -71,7 +73,7 @@ class References:
         """Update what is kept, once the picture in `slot` is decoded."""
         if not header.nal_ref_idc:
             return
-        current = Reference(slot, 0 if header.resets_references else header.frame_num)
+        current = ReferencePicture(slot, 0 if header.resets_references else header.frame_num)
         if header.idr:
             self._short, self._long = [], {0: current} if header.long_term else {}
         for command in header.markings or ():
@@ -82,7 +84,7 @@ class References:
         else:
             self._keep(current, header.sps)
 
-    def _keep(self, reference: Reference, sps: Sps) -> None:
+    def _keep(self, reference: ReferencePicture, sps: Sps) -> None:
         self._short.insert(0, reference)
         self._last_frame_num = reference.frame_num
         self._slide(sps)
@@ -94,22 +96,24 @@ class References:
             self._long.clear()
             raise BitstreamError("the stream keeps more pictures than it declared")
 
-    def _find_short(self, frame_num: int, sps: Sps) -> Reference | None:
+    def _find_short(self, frame_num: int, sps: Sps) -> ReferencePicture | None:
         frame_num %= 1 << sps.frame_num_bits
         return next((kept for kept in self._short if kept.frame_num == frame_num), None)
 
-    def _apply(self, command: Command, header: SliceHeader, current: Reference) -> None:
+    def _apply(
+        self, command: ReferenceCommand, header: SliceHeader, current: ReferencePicture
+    ) -> None:
         match command:
-            case Command(Marking.FORGET_SHORT | Marking.SHORT_TO_LONG, (back, *index)):
+            case ReferenceCommand(Marking.FORGET_SHORT | Marking.SHORT_TO_LONG, (back, *index)):
                 if found := self._find_short(header.frame_num - back - 1, header.sps):
                     self._short.remove(found)
                     if index:
                         self._long[index[0]] = found
-            case Command(Marking.FORGET_LONG, (number,)):
+            case ReferenceCommand(Marking.FORGET_LONG, (number,)):
                 self._long.pop(number, None)
-            case Command(Marking.LIMIT_LONG, (limit,)):
+            case ReferenceCommand(Marking.LIMIT_LONG, (limit,)):
                 self._long = {key: kept for key, kept in self._long.items() if key < limit}
-            case Command(Marking.FORGET_ALL, ()):
+            case ReferenceCommand(Marking.FORGET_ALL, ()):
                 self._short, self._long = [], {}
-            case Command(Marking.CURRENT_TO_LONG, (number,)):
+            case ReferenceCommand(Marking.CURRENT_TO_LONG, (number,)):
                 self._long[number] = current

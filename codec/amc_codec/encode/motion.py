@@ -9,7 +9,7 @@ from amc_codec.encode.search import (
     refine,
     try_whole,
 )
-from amc_codec.encode.state import SCRATCH_SLOT, SOURCE_SLOT, Scene, drift_of
+from amc_codec.encode.state import SCRATCH_SLOT, SOURCE_SLOT, EncoderState, drift_of
 from amc_codec.jit.kernel import helper
 from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.inter import area_of
@@ -53,18 +53,18 @@ def _try_like(search: Search, best: Match, mb: Macroblock, block: int, ref: int)
 
 @helper
 def _search_partition(
-    scene: Scene, mb: Macroblock, around: Neighbours, index: int, ref: int, seed: Macroblock
+    state: EncoderState, mb: Macroblock, around: Neighbours, index: int, ref: int, seed: Macroblock
 ) -> int:
     """Find the vectors of one partition, and give their cost. Drift counts like bits."""
-    whole, price, count = partition(mb.kind, index), BIT_PRICE[mb.qp], scene.context.reference_count
+    whole, price, count = partition(mb.kind, index), BIT_PRICE[mb.qp], state.context.reference_count
     set_reference(mb, whole, ref)
     cost = price * (ue_length(ref) if count > 2 else count - 1)
     for sub_index in range(PARTITION_COUNT[mb.sub_kinds[index]]):
         part = sub_partition(mb, index, sub_index)
         x, y = predict_vector(mb, around, part)
-        slot, window = signed(scene.slots[ref]), full_window(scene.vertical_range)
+        slot, window = signed(state.slots[ref]), full_window(state.vertical_range)
         search = Search(
-            scene.frames, area_of(mb, part), SOURCE_SLOT, slot, SCRATCH_SLOT, x, y, price, window
+            state.frames, area_of(mb, part), SOURCE_SLOT, slot, SCRATCH_SLOT, x, y, price, window
         )
         match = _try_like(search, try_whole(search, NO_MATCH, x, y), seed, first_block(part), ref)
         if mb.kind == P_16X16:
@@ -74,16 +74,16 @@ def _search_partition(
         match = refine(search, try_whole(search, match, 0, 0))
         set_vector(mb, part, match.x, match.y)
         cost += match.cost
-    return signed(cost + drift_of(scene, mb, whole) // price)
+    return signed(cost + drift_of(state, mb, whole) // price)
 
 
 @helper
-def search_whole(scene: Scene, mb: Macroblock, around: Neighbours, seed: Macroblock) -> int:
+def search_whole(state: EncoderState, mb: Macroblock, around: Neighbours, seed: Macroblock) -> int:
     """Leave the best in `seed`, and give its cost."""
     least = NO_MATCH.cost
-    for ref in scene.refs:
+    for ref in state.refs:
         reset(mb, P_16X16)
-        cost = _search_partition(scene, mb, around, 0, ref, seed)
+        cost = _search_partition(state, mb, around, 0, ref, seed)
         if cost < least:
             least = cost
             copy_motion(seed, mb)
@@ -92,7 +92,7 @@ def search_whole(scene: Scene, mb: Macroblock, around: Neighbours, seed: Macrobl
 
 @helper
 def search_divided(
-    scene: Scene, mb: Macroblock, around: Neighbours, kind: int, seed: Macroblock
+    state: EncoderState, mb: Macroblock, around: Neighbours, kind: int, seed: Macroblock
 ) -> int:
     """Each partition tries the reference that `seed` has there, and the nearest."""
     best, price = new_macroblock(), BIT_PRICE[mb.qp]
@@ -100,8 +100,8 @@ def search_divided(
     result = price * (8 if kind == P_8X8 else 2)
     for index in range(PARTITION_COUNT[kind]):
         least, own = NO_MATCH.cost, seed.ref[first_block(partition(kind, index))]
-        for turn in range(1 + (own != scene.refs[0])):
-            cost = _search_partition(scene, mb, around, index, scene.refs[0] if turn else own, seed)
+        for turn in range(1 + (own != state.refs[0])):
+            cost = _search_partition(state, mb, around, index, state.refs[0] if turn else own, seed)
             if cost < least:
                 least = cost
                 copy_motion(best, mb)
@@ -111,15 +111,15 @@ def search_divided(
 
 
 @helper
-def subdivide(scene: Scene, mb: Macroblock, around: Neighbours) -> bool:
+def subdivide(state: EncoderState, mb: Macroblock, around: Neighbours) -> bool:
     """Try smaller parts in each quarter of a P_8X8 macroblock. True if any is better."""
     best, price, is_divided = new_macroblock(), BIT_PRICE[mb.qp], False
     copy_motion(best, mb)
     for index in range(4):
         least, ref = NO_MATCH.cost, mb.ref[first_block(partition(P_8X8, index))]
-        for kind in range(scene.sub_kinds):
+        for kind in range(state.sub_kinds):
             mb.sub_kinds[index] = kind
-            cost = _search_partition(scene, mb, around, index, ref, best) + price * ue_length(kind)
+            cost = _search_partition(state, mb, around, index, ref, best) + price * ue_length(kind)
             if cost < least:
                 least, is_divided = cost, is_divided or kind > 0
                 copy_motion(best, mb)

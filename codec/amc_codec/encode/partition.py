@@ -2,7 +2,15 @@
 
 from typing import NamedTuple
 
-from amc_codec.encode.search import BIT_PRICE, NO_MATCH, Match, Search, Window, refine, try_whole
+from amc_codec.encode.search import (
+    BIT_PRICE,
+    NO_MATCH,
+    Match,
+    Search,
+    SearchWindow,
+    refine,
+    try_whole,
+)
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.memory import store
 from amc_codec.jit.scalar import signed
@@ -33,7 +41,7 @@ class Canvas(NamedTuple):
     frames: Frames
     target_slot: int
     trial_slot: int
-    window: Window
+    window: SearchWindow
 
 
 @inline

@@ -9,7 +9,7 @@ import numpy as np
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.decide import code_slice
 from amc_codec.encode.residual import BIT_WORTH
-from amc_codec.encode.state import NO_DRIFT, SOURCE_SLOT, Maps, Scene
+from amc_codec.encode.state import NO_DRIFT, SOURCE_SLOT, EncoderState, Maps
 from amc_codec.jit.types import Bytes
 from amc_codec.pixels.frames import load_picture
 from amc_codec.syntax.macroblock import NO_SLICE, new_grid
@@ -70,7 +70,7 @@ class PictureCoder:
         if not (spans or self._encoding.slices):
             size = self._encoding.slice_bytes or DEFAULT_SLICE_BYTES
             budget = int(8 * (size - _HEADER_BYTES) * _ESCAPES)
-        scene = Scene(
+        state = EncoderState(
             self._decoder.frames,
             self._grid,
             slice_context(header, 0),
@@ -88,7 +88,7 @@ class PictureCoder:
             while span:
                 scan, number = layout.addresses[span.start : span.stop], len(pieces)
                 count = code_slice(
-                    scene._replace(context=slice_context(header, number)), scan, budget
+                    state._replace(context=slice_context(header, number)), scan, budget
                 )
                 header.first_mb = int(scan[0])
                 pieces.append(

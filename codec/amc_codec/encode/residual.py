@@ -57,7 +57,7 @@ _ROUNDING = 85  # in 256ths of a step
 _GROUP_BITS = 4  # what it costs to have any block coded in a group: the pattern and empty blocks
 
 
-class Job(NamedTuple):
+class SamplePair(NamedTuple):
     """A macroblock's prediction, and the samples that it should come to resemble."""
 
     frames: Frames
@@ -92,11 +92,13 @@ def _estimate_bits(levels: Vector) -> int:
 
 
 @helper
-def _code_block(job: Job, mb: Macroblock, block: int, qp: int, with_dc: bool) -> tuple[int, int]:
+def _code_block(
+    pair: SamplePair, mb: Macroblock, block: int, qp: int, with_dc: bool
+) -> tuple[int, int]:
     """Give the block's profit (error saved less the worth of its bits) and its DC coefficient."""
-    samples, stride = job.frames.samples, job.frames.stride
-    residual = load_block(samples, block_at(job.target, stride, block), stride)
-    residual -= load_block(samples, block_at(job.predicted, stride, block), stride)
+    samples, stride = pair.frames.samples, pair.frames.stride
+    residual = load_block(samples, block_at(pair.target, stride, block), stride)
+    residual -= load_block(samples, block_at(pair.predicted, stride, block), stride)
     coefficients = forward_transform(residual)
     dc = lane(coefficients, 0)
     levels = to_scan_order(_quantise(coefficients, load(RECIPROCALS, qp % 6 * 16), 15 + qp // 6))
@@ -118,12 +120,12 @@ def _pays(mb: Macroblock, profit: int, groups: int) -> bool:
 
 
 @helper
-def _code_chroma(job: Job, mb: Macroblock) -> None:
+def _code_chroma(pair: SamplePair, mb: Macroblock) -> None:
     qp, profit = chroma_qp(mb.qp, mb.chroma_qp_offset), 0
     for plane in range(2):
         dcs = splat(0)
         for index in range(4):
-            gain, dc = _code_block(job, mb, CHROMA + 4 * plane + index, qp, False)
+            gain, dc = _code_block(pair, mb, CHROMA + 4 * plane + index, qp, False)
             profit, dcs = profit + gain, with_lane(dcs, index, dc)
         keep_levels(mb, CHROMA_DC + plane, _quantise_dc(hadamard_fours(dcs), qp))
     if _pays(mb, profit, 2):
@@ -136,19 +138,19 @@ def _code_chroma(job: Job, mb: Macroblock) -> None:
 
 
 @helper
-def code_inter_residual(job: Job, mb: Macroblock) -> None:
+def code_inter_residual(pair: SamplePair, mb: Macroblock) -> None:
     """Fill the residual of a freshly reset macroblock at its `qp`, and add it to the prediction."""
     for quarter in range(4):
         profit = 0
         for index in range(4 * quarter, 4 * quarter + 4):
-            profit += _code_block(job, mb, CODING_ORDER[index], mb.qp, True)[0]
+            profit += _code_block(pair, mb, CODING_ORDER[index], mb.qp, True)[0]
         if _pays(mb, profit, 1):
             mb.pattern |= 1 << quarter
         else:
             for index in range(4 * quarter, 4 * quarter + 4):
                 mb.totals[CODING_ORDER[index]] = 0
-    _code_chroma(job, mb)
-    add_residual(job.frames, job.predicted, mb)
+    _code_chroma(pair, mb)
+    add_residual(pair.frames, pair.predicted, mb)
 
 
 @helper
@@ -160,22 +162,22 @@ def code_flat_intra(
     A flat prediction affects only DC levels. So coding the result again beside other neighbours
     gives the same AC levels, and loses next to nothing.
     """
-    job = Job(frames, place_of(frames, slot, mb), place_of(frames, target_slot, mb))
+    pair = SamplePair(frames, place_of(frames, slot, mb), place_of(frames, target_slot, mb))
     reset(mb, I_16X16)
     mb.luma_mode, mb.chroma_mode = DC_16X16, DC_CHROMA
-    predict_16x16(frames, job.predicted.luma, DC_16X16, sides)
-    predict_chroma_intra(frames, job.predicted, DC_CHROMA, sides)
+    predict_16x16(frames, pair.predicted.luma, DC_16X16, sides)
+    predict_chroma_intra(frames, pair.predicted, DC_CHROMA, sides)
     dcs, profit = splat(0), 0
     for block in range(16):
-        gain, dc = _code_block(job, mb, block, mb.qp, False)
+        gain, dc = _code_block(pair, mb, block, mb.qp, False)
         profit, dcs = profit + gain, with_lane(dcs, block, dc >> 1)
     keep_levels(mb, LUMA_DC, to_scan_order(_quantise_dc(hadamard(dcs), mb.qp)))
     if _pays(mb, profit, 4):
         mb.pattern = 15
     else:
         store(mb.totals, 0, 0)
-    _code_chroma(job, mb)
-    add_residual(frames, job.predicted, mb)
+    _code_chroma(pair, mb)
+    add_residual(frames, pair.predicted, mb)
 
 
 @helper

@@ -9,7 +9,7 @@ from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import clip
 from amc_codec.pixels.compare import sad, satd
 from amc_codec.pixels.frames import Frames, luma_at
-from amc_codec.pixels.inter import Area, Source, predict_luma
+from amc_codec.pixels.inter import Area, MotionSource, predict_luma
 from amc_codec.syntax.bits import se_code, ue_length
 
 _HORIZONTAL_RANGE = 8191  # quarter samples, at every level
@@ -21,7 +21,7 @@ _HEXAGON = np.array([(-2, 0), (-1, -2), (1, -2), (2, 0), (1, 2), (-1, 2)], np.in
 DIAMOND = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)], np.int8)
 
 
-class Window(NamedTuple):
+class SearchWindow(NamedTuple):
     """The least and greatest vectors allowed, in quarter samples."""
 
     left: int
@@ -39,7 +39,7 @@ class Search(NamedTuple):
     expected_x: int  # the vector that would cost the fewest bits
     expected_y: int
     bit_price: int  # in units of SAD
-    window: Window
+    window: SearchWindow
 
 
 class Match(NamedTuple):
@@ -58,8 +58,8 @@ def _vector_cost(search: Search, x: int, y: int) -> int:
 
 
 @inline
-def full_window(vertical_range: int) -> Window:
-    return Window(-_HORIZONTAL_RANGE, _HORIZONTAL_RANGE, -vertical_range, vertical_range)
+def full_window(vertical_range: int) -> SearchWindow:
+    return SearchWindow(-_HORIZONTAL_RANGE, _HORIZONTAL_RANGE, -vertical_range, vertical_range)
 
 
 @inline
@@ -91,7 +91,7 @@ def try_exact(search: Search, best: Match, x: int, y: int) -> Match:
     is_inside = window.left <= x <= window.right and window.top <= y <= window.bottom
     if cost >= best.cost or not (is_inside or best.cost == NO_MATCH.cost):
         return best
-    predict_luma(frames, search.scratch_slot, area, Source(search.reference_slot, x, y))
+    predict_luma(frames, search.scratch_slot, area, MotionSource(search.reference_slot, x, y))
     target = luma_at(frames, search.target_slot, area.x, area.y)
     predicted = luma_at(frames, search.scratch_slot, area.x, area.y)
     cost += satd(frames, target, predicted, area.width, area.height)

@@ -20,7 +20,7 @@ Maps = Annotated[NDArray[np.float32], types.float32[:, :, ::1]]
 NO_DRIFT = np.zeros((0, 1, 1), np.float32)
 
 
-class Scene(NamedTuple):
+class EncoderState(NamedTuple):
     frames: Frames
     grid: Grid
     context: SliceContext
@@ -48,11 +48,11 @@ def sample(maps: Maps, ref: int, x: int, y: int, shift: int) -> float:
 
 
 @helper
-def drift_of(scene: Scene, mb: Macroblock, part: Partition) -> int:
+def drift_of(state: EncoderState, mb: Macroblock, part: Partition) -> int:
     error = 0.0
-    for y in range(part.y, part.y + (part.height if len(scene.drift) else 0)):
+    for y in range(part.y, part.y + (part.height if len(state.drift) else 0)):
         for x in range(part.x, part.x + part.width):
             block = 4 * y + x
             left, top = 64 * mb.x + 16 * x + mb.mv_x[block], 64 * mb.y + 16 * y + mb.mv_y[block]
-            error += sample(scene.drift, mb.ref[block], left, top, 4)
+            error += sample(state.drift, mb.ref[block], left, top, 4)
     return int(error)

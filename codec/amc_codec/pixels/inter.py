@@ -29,7 +29,7 @@ class Area(NamedTuple):
     height: int
 
 
-class Source(NamedTuple):
+class MotionSource(NamedTuple):
     """Where a prediction comes from: a frame, and a vector in quarter samples."""
 
     slot: int
@@ -71,7 +71,9 @@ def _mean(first: Vector, second: Vector) -> Vector:
 
 
 @inline
-def _interpolate_centre(frames: Frames, at: int, target: int, area: Area, source: Source) -> None:
+def _interpolate_centre(
+    frames: Frames, at: int, target: int, area: Area, source: MotionSource
+) -> None:
     """The positions that need the sample half a step away in both directions."""
     samples, stride = frames.samples, frames.stride
     quarter_x, quarter_y = source.x & 3, source.y & 3
@@ -93,7 +95,7 @@ def _interpolate_centre(frames: Frames, at: int, target: int, area: Area, source
 
 
 @helper
-def predict_luma(frames: Frames, slot: int, area: Area, source: Source) -> None:
+def predict_luma(frames: Frames, slot: int, area: Area, source: MotionSource) -> None:
     samples, stride = frames.samples, frames.stride
     quarter_x, quarter_y = source.x & 3, source.y & 3
     # Further out than this, every tap reads the same edge sample.
@@ -128,7 +130,7 @@ def _chroma_row(samples: Bytes, at: int, to_cr: int, eighth: int) -> Vector:
 
 
 @helper
-def predict_chroma(frames: Frames, slot: int, area: Area, source: Source) -> None:
+def predict_chroma(frames: Frames, slot: int, area: Area, source: MotionSource) -> None:
     samples, stride, to_cr = frames.samples, frames.stride, frames.stride >> 1
     left = clip((area.x >> 1) + (source.x >> 3), -8, frames.width >> 1)
     top = clip((area.y >> 1) + (source.y >> 3), -8, frames.height >> 1)
@@ -160,6 +162,6 @@ def predict_inter(frames: Frames, slot: int, mb: Macroblock) -> None:
             part = sub_partition(mb, index, sub_index)
             block = first_block(part)
             x, y = signed(mb.mv_x[block]), signed(mb.mv_y[block])
-            area, source = area_of(mb, part), Source(signed(mb.ref_slot[block]), x, y)
+            area, source = area_of(mb, part), MotionSource(signed(mb.ref_slot[block]), x, y)
             predict_luma(frames, slot, area, source)
             predict_chroma(frames, slot, area, source)

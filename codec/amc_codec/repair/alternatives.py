@@ -12,8 +12,13 @@ from numpy.typing import NDArray
 
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
-from amc_codec.encode.residual import Job, code_flat_intra, code_inter_residual, code_switching
-from amc_codec.encode.search import NO_MATCH, Match, Window, full_window, refine, try_whole
+from amc_codec.encode.residual import (
+    SamplePair,
+    code_flat_intra,
+    code_inter_residual,
+    code_switching,
+)
+from amc_codec.encode.search import NO_MATCH, Match, SearchWindow, full_window, refine, try_whole
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, store
 from amc_codec.jit.scalar import clip, larger, signed, smaller
@@ -21,20 +26,26 @@ from amc_codec.jit.types import Bytes, Int16, Int32s, array_of
 from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, overlay, place_of
-from amc_codec.pixels.inter import Source, area_of, predict_chroma, predict_inter, predict_luma
+from amc_codec.pixels.inter import (
+    MotionSource,
+    area_of,
+    predict_chroma,
+    predict_inter,
+    predict_luma,
+)
 from amc_codec.pixels.reconstruct import add_residual
 from amc_codec.pixels.switching import find_final_levels
 from amc_codec.repair.lifetime import Quantisers, alternative_qp, quantisers
 from amc_codec.repair.packing import pack
-from amc_codec.repair.schedule import INTRA, Plan, Schedule
+from amc_codec.repair.schedule import INTRA, PicturePlan, Schedule
 from amc_codec.repair.stored import (
     MAX_LAYERS,
     Alternative,
+    AlternativeArray,
     Alternatives,
     Entries,
     Entry,
     Motion,
-    Versions,
     draft,
     error_units,
     note_motion,
@@ -63,7 +74,7 @@ _REGION_GAP = 64  # quarter samples from the default vector: enough to clear a r
 Vectors = Annotated[NDArray[np.int16], array_of(Int16, 3)]
 
 
-class _Scene(NamedTuple):
+class _CoderState(NamedTuple):
     """A decoded picture, its references, and room to work."""
 
     frames: Frames
@@ -77,100 +88,100 @@ class _Scene(NamedTuple):
     quantisers: Quantisers
     vertical_range: int
     found: Vectors  # [reference index, address]: what each search has found
-    versions: Versions
+    records: AlternativeArray
     levels: Bytes
 
 
 @inline
-def _found(scene: _Scene, ref: int, address: int) -> tuple[int, int]:
-    return scene.found[ref, address, 0], scene.found[ref, address, 1]
+def _found(state: _CoderState, ref: int, address: int) -> tuple[int, int]:
+    return state.found[ref, address, 0], state.found[ref, address, 1]
 
 
 @inline
-def _canvas(scene: _Scene, window: Window) -> Canvas:
-    return Canvas(scene.frames, _AIM_SLOT, _TRIAL_SLOT, window)
+def _canvas(state: _CoderState, window: SearchWindow) -> Canvas:
+    return Canvas(state.frames, _AIM_SLOT, _TRIAL_SLOT, window)
 
 
 @helper
-def _search_whole(scene: _Scene, mb: Macroblock, default: Macroblock, index: int) -> Match:
-    ref, columns = scene.refs[index], scene.grid.shape[1] - 1
+def _search_whole(state: _CoderState, mb: Macroblock, default: Macroblock, index: int) -> Match:
+    ref, columns = state.refs[index], state.grid.shape[1] - 1
     address = mb.y * columns + mb.x
     # Replacements come in runs, so the left one's vector will most likely be the predictor.
-    x, y = _found(scene, ref, larger(address - (1 if mb.x else columns), 0))
-    search = new_search(_canvas(scene, full_window(scene.vertical_range)), mb, WHOLE, x, y)
+    x, y = _found(state, ref, larger(address - (1 if mb.x else columns), 0))
+    search = new_search(_canvas(state, full_window(state.vertical_range)), mb, WHOLE, x, y)
     best = try_whole(search, try_whole(search, NO_MATCH, x, y), 0, 0)
-    x, y = _found(scene, ref, larger(address - columns, 0))
+    x, y = _found(state, ref, larger(address - columns, 0))
     best = try_whole(search, best, x, y)
     # The default motion, and that to the next nearer reference, carried on in a straight line.
     span = default.ref[5] + 1
     x, y = default.mv_x[5] * (ref + 1) // span, default.mv_y[5] * (ref + 1) // span
     best = try_whole(search, best, x, y)
     if index:
-        span = scene.refs[index - 1] + 1
-        x, y = _found(scene, span - 1, address)
+        span = state.refs[index - 1] + 1
+        x, y = _found(state, span - 1, address)
         best = try_whole(search, best, x * (ref + 1) // span, y * (ref + 1) // span)
     return refine(search, best)
 
 
 @inline
-def _error(scene: _Scene, mb: Macroblock, slot: int, other_slot: int) -> int:
-    frames = scene.frames
+def _error(state: _CoderState, mb: Macroblock, slot: int, other_slot: int) -> int:
+    frames = state.frames
     return squared_error(frames, place_of(frames, slot, mb), place_of(frames, other_slot, mb))
 
 
 @inline
-def _end_of(scene: _Scene, count: int) -> int:
+def _end_of(state: _CoderState, count: int) -> int:
     """The byte after the levels of the first `count` alternatives."""
-    last = scene.versions[larger(count - 1, 0)]
+    last = state.records[larger(count - 1, 0)]
     return (last.position + last.length + 7) >> 3 if count else 0
 
 
 @helper
-def _append(entry: Entry, scene: _Scene, mb: Macroblock, layer: int) -> None:
+def _append(entry: Entry, state: _CoderState, mb: Macroblock, layer: int) -> None:
     """Store the alternative whose reconstruction is in the trial slot."""
     index = entry.first + entry.count
-    version = scene.versions[index]
-    draft(version, mb, scene.levels, _end_of(scene, index))
-    mismatch = _error(scene, mb, _TRIAL_SLOT, _AIM_SLOT) - _error(scene, mb, scene.slot, _AIM_SLOT)
-    version.layer, version.mismatch = layer, error_units(larger(mismatch, 0))
+    alternative = state.records[index]
+    draft(alternative, mb, state.levels, _end_of(state, index))
+    mismatch = _error(state, mb, _TRIAL_SLOT, _AIM_SLOT) - _error(state, mb, state.slot, _AIM_SLOT)
+    alternative.layer, alternative.mismatch = layer, error_units(larger(mismatch, 0))
     entry.count += 1
 
 
 @helper
-def _concealment_error(scene: _Scene, mb: Macroblock, x: int, y: int) -> int:
-    area, source = area_of(mb, WHOLE), Source(signed(scene.slots[0]), x, y)
-    predict_luma(scene.frames, _TRIAL_SLOT, area, source)
-    predict_chroma(scene.frames, _TRIAL_SLOT, area, source)
-    return error_units(_error(scene, mb, _TRIAL_SLOT, scene.slot))
+def _concealment_error(state: _CoderState, mb: Macroblock, x: int, y: int) -> int:
+    area, source = area_of(mb, WHOLE), MotionSource(signed(state.slots[0]), x, y)
+    predict_luma(state.frames, _TRIAL_SLOT, area, source)
+    predict_chroma(state.frames, _TRIAL_SLOT, area, source)
+    return error_units(_error(state, mb, _TRIAL_SLOT, state.slot))
 
 
 @inline
-def _exposure(scene: _Scene, mb: Macroblock, earlier: Motion) -> int:
+def _exposure(state: _CoderState, mb: Macroblock, earlier: Motion) -> int:
     """The receiver's concealment is unknown, so take the worse of the two common guesses."""
     span = larger(earlier.ref[0] + 1, 1)
-    moved = _concealment_error(scene, mb, earlier.x[0] // span, earlier.y[0] // span)
-    return larger(moved, _concealment_error(scene, mb, 0, 0))
+    moved = _concealment_error(state, mb, earlier.x[0] // span, earlier.y[0] // span)
+    return larger(moved, _concealment_error(state, mb, 0, 0))
 
 
 @helper
-def _code_inter(scene: _Scene, mb: Macroblock, match: Match, window: Window) -> None:
-    frames = scene.frames
-    choose_partitions(_canvas(scene, window), mb, match)
+def _code_inter(state: _CoderState, mb: Macroblock, match: Match, window: SearchWindow) -> None:
+    frames = state.frames
+    choose_partitions(_canvas(state, window), mb, match)
     predict_inter(frames, _TRIAL_SLOT, mb)
-    job = Job(frames, place_of(frames, _TRIAL_SLOT, mb), place_of(frames, _AIM_SLOT, mb))
-    if scene.as_sp:  # Figures 3 and 4
+    pair = SamplePair(frames, place_of(frames, _TRIAL_SLOT, mb), place_of(frames, _AIM_SLOT, mb))
+    if state.as_sp:  # Figures 3 and 4
         goal, mb.sp, mb.qs = new_macroblock(), SWITCHING, mb.qp
-        find_final_levels(frames, job.target, mb, 0, goal)
-        code_switching(frames, job.predicted, mb, goal)
-        add_residual(frames, job.predicted, mb)
+        find_final_levels(frames, pair.target, mb, 0, goal)
+        code_switching(frames, pair.predicted, mb, goal)
+        add_residual(frames, pair.predicted, mb)
     else:
-        code_inter_residual(job, mb)
+        code_inter_residual(pair, mb)
 
 
 @inline
-def _append_regions(entry: Entry, scene: _Scene, mb: Macroblock, default: Macroblock) -> None:
+def _append_regions(entry: Entry, state: _CoderState, mb: Macroblock, default: Macroblock) -> None:
     """The best match in each of four parts of the picture before, that do not overlap."""
-    full = full_window(scene.vertical_range)
+    full = full_window(state.vertical_range)
     for region in range(4):
         x = clip(
             default.mv_x[5] + (_REGION_GAP if region & 1 else -_REGION_GAP), full.left, full.right
@@ -180,69 +191,69 @@ def _append_regions(entry: Entry, scene: _Scene, mb: Macroblock, default: Macrob
         )
         left, right = (x, full.right) if region & 1 else (full.left, x)
         top, bottom = (y, full.bottom) if region & 2 else (full.top, y)
-        window = Window(left, right, top, bottom)
-        predict_from(mb, 0, scene.slots[0])
-        search = new_search(_canvas(scene, window), mb, WHOLE, x, y)
-        _code_inter(scene, mb, refine(search, try_whole(search, NO_MATCH, x, y)), window)
-        _append(entry, scene, mb, region)
+        window = SearchWindow(left, right, top, bottom)
+        predict_from(mb, 0, state.slots[0])
+        search = new_search(_canvas(state, window), mb, WHOLE, x, y)
+        _code_inter(state, mb, refine(search, try_whole(search, NO_MATCH, x, y)), window)
+        _append(entry, state, mb, region)
 
 
 @helper
-def _code_macroblock(entry: Entry, scene: _Scene, default: Macroblock, address: int) -> None:
+def _code_macroblock(entry: Entry, state: _CoderState, default: Macroblock, address: int) -> None:
     mb = new_macroblock()
     mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
-    qp = far_qp = mb.qp = alternative_qp(scene.quantisers, default)
-    if qp < default.qp and len(scene.slots) > 1 and not scene.quantisers.fixed_qp:
+    qp = far_qp = mb.qp = alternative_qp(state.quantisers, default)
+    if qp < default.qp and len(state.slots) > 1 and not state.quantisers.fixed_qp:
         far_qp = smaller(qp + _FAR_STEPS, default.qp)
-    for index in range(len(scene.refs)):
-        ref, x, y = scene.refs[index], default.mv_x[5], default.mv_y[5]
+    for index in range(len(state.refs)):
+        ref, x, y = state.refs[index], default.mv_x[5], default.mv_y[5]
         if nonzero_bits(load(default.ref, 0) != ref):  # not the default's own reference
-            predict_from(mb, ref, scene.slots[ref])
+            predict_from(mb, ref, state.slots[ref])
             mb.qp = qp if ref < 2 else far_qp
-            match = _search_whole(scene, mb, default, index)
-            _code_inter(scene, mb, match, full_window(scene.vertical_range))
-            _append(entry, scene, mb, index)
+            match = _search_whole(state, mb, default, index)
+            _code_inter(state, mb, match, full_window(state.vertical_range))
+            _append(entry, state, mb, index)
             x, y = match.x, match.y
-        scene.found[ref, address, 0], scene.found[ref, address, 1] = x, y
-    if scene.in_regions:
-        _append_regions(entry, scene, mb, default)
-    if scene.with_intra:
+        state.found[ref, address, 0], state.found[ref, address, 1] = x, y
+    if state.in_regions:
+        _append_regions(entry, state, mb, default)
+    if state.with_intra:
         mb.qp = far_qp
-        code_flat_intra(scene.frames, _TRIAL_SLOT, _AIM_SLOT, mb, 0)
-        _append(entry, scene, mb, MAX_LAYERS - 1)
+        code_flat_intra(state.frames, _TRIAL_SLOT, _AIM_SLOT, mb, 0)
+        _append(entry, state, mb, MAX_LAYERS - 1)
 
 
 @helper
-def _blend_aim(scene: _Scene) -> None:
+def _blend_aim(state: _CoderState) -> None:
     """Turn the source, which is in the aim's slot, into the aim."""
-    samples, size = scene.frames.samples, scene.frames.slot_size
+    samples, size = state.frames.samples, state.frames.slot_size
     for at in range(0, size, 16):
-        default = load(samples, scene.slot * size + at)
+        default = load(samples, state.slot * size + at)
         error = load(samples, _AIM_SLOT * size + at) - default
         step = (TOWARD_SOURCE * error + 8 + (error >> 15)) >> 4
         store(samples, _AIM_SLOT * size + at, default + step)
 
 
 @kernel
-def _code_picture(scene: _Scene, entries: Entries) -> tuple[int, int]:
+def _code_picture(state: _CoderState, entries: Entries) -> tuple[int, int]:
     """Turn the last picture's entries into this one's. Give the alternatives and their bytes."""
-    _blend_aim(scene)
+    _blend_aim(state)
     count = 0
     for address in range(len(entries)):
-        default, entry = macroblock_at(scene.grid, address), entries[address]
-        entry.exposure = _exposure(scene, default, entry.motion)
+        default, entry = macroblock_at(state.grid, address), entries[address]
+        entry.exposure = _exposure(state, default, entry.motion)
         entry.bits, entry.first, entry.count = smaller(default.bit_count, 1 << 14), count, 0
         note_motion(entry.motion, default)
         if not is_intra(default):
-            _code_macroblock(entry, scene, default, address)
+            _code_macroblock(entry, state, default, address)
         count += entry.count
-    return count, _end_of(scene, count)
+    return count, _end_of(state, count)
 
 
 class Coded(NamedTuple):
     default: Picture  # a view, valid until the next picture is coded
     packed: bytes = b""  # its alternatives; an IDR picture has none
-    versions: int = 0
+    records: int = 0
 
 
 class AlternativeCoder:
@@ -252,8 +263,8 @@ class AlternativeCoder:
         self._decoder = Decoder(sps, first_slot=_AIM_SLOT + 1)
         self._encoding = encoding
         self._entries = np.zeros(sps.macroblocks, Entry.dtype)
-        self._versions = np.empty(MAX_LAYERS * sps.macroblocks, Alternative.dtype)
-        self._levels = np.empty(len(self._versions) * MAX_MACROBLOCK_BYTES, np.uint8)
+        self._records = np.empty(MAX_LAYERS * sps.macroblocks, Alternative.dtype)
+        self._levels = np.empty(len(self._records) * MAX_MACROBLOCK_BYTES, np.uint8)
 
     def add(self, slices: list[Slice], source: Picture | None) -> Coded:
         """Without a `source`, alternatives aim at the default picture itself."""
@@ -271,8 +282,8 @@ class AlternativeCoder:
         overlay(decoder.frames, _AIM_SLOT, decoder.slot, source or default)
         plan = self._schedule.plan(size)
         if header.is_sp_or_si:  # it has whole twins instead
-            plan = Plan([], False, False)
-        scene = _Scene(
+            plan = PicturePlan([], False, False)
+        state = _CoderState(
             decoder.frames,
             decoder.grid,
             decoder.slot,
@@ -284,16 +295,16 @@ class AlternativeCoder:
             quantisers(self._schedule.remaining, encoding.alt_qp),
             header.sps.vertical_range,
             np.zeros((MAX_REFERENCES, header.sps.macroblocks, 2), np.int16),
-            self._versions,
+            self._records,
             self._levels,
         )
-        count, size = _code_picture(scene, self._entries)
+        count, size = _code_picture(state, self._entries)
         levels = padded(self._levels[:size].tobytes())
-        packed = pack(Alternatives(self._entries, self._versions[:count], levels))
-        self._account(plan, len(packed), self._versions[:count])
+        packed = pack(Alternatives(self._entries, self._records[:count], levels))
+        self._record_sizes(plan, len(packed), self._records[:count])
         return Coded(default, packed, count)
 
-    def _account(self, plan: Plan, total: int, versions: Versions) -> None:
-        sizes = np.bincount(versions["layer"], versions["length"] / 8 + 1, MAX_LAYERS).tolist()
+    def _record_sizes(self, plan: PicturePlan, total: int, records: AlternativeArray) -> None:
+        sizes = np.bincount(records["layer"], records["length"] / 8 + 1, MAX_LAYERS).tolist()
         by_distance = dict(zip(plan.distances, sizes, strict=False))
         self._schedule.spend(total, by_distance | ({INTRA: sizes[-1]} if plan.with_intra else {}))

@@ -23,7 +23,7 @@ class Choice(Record):
     address: Int32
     extra_bits: Int16  # over the default version
     gain: Int16  # the error that it removes
-    version: Alternative
+    alternative: Alternative
 
 
 Choices = Annotated[NDArray[Any], array_of(Choice)]
@@ -39,14 +39,14 @@ def _choose_one(
     left, top = first_cell(damage, choice.address)
     best, found = 1 << 30 if always else error, False
     for index in range(entry.first, entry.first + entry.count):
-        version = stored.versions[index]
-        extra_bits = larger(estimated_bits(version) - entry.bits, 0)
-        cost = _DRIFT + version.mismatch + (extra_bits * price >> 10)
+        alternative = stored.records[index]
+        extra_bits = larger(estimated_bits(alternative) - entry.bits, 0)
+        cost = _DRIFT + alternative.mismatch + (extra_bits * price >> 10)
         if cost < best:
-            cells = inherited(damage, version.motion, left, top)
+            cells = inherited(damage, alternative.motion, left, top)
             left_over = (cells[0] + cells[1] + cells[2] + cells[3]) >> 2
             if cost + left_over < best and _LEAST_CURE * left_over < error:
-                best, found, choice.version = cost + left_over, True, version
+                best, found, choice.alternative = cost + left_over, True, alternative
                 choice.extra_bits = smaller(extra_bits, MAX_ERROR)
                 choice.gain = larger(error - best, 1)
                 set_cells(damage, left, top, cells)
@@ -82,7 +82,9 @@ def follow_choices(damage: Damage, choices: Choices) -> None:
     """Turn the default version's map into that of the picture with these replacements."""
     for index in range(len(choices)):
         left, top = first_cell(damage, choices[index].address)
-        set_cells(damage, left, top, inherited(damage, choices[index].version.motion, left, top))
+        set_cells(
+            damage, left, top, inherited(damage, choices[index].alternative.motion, left, top)
+        )
 
 
 def within_budget(choices: Choices, bits: float) -> Choices:

@@ -72,7 +72,7 @@ def inherits(mb: Macroblock, references: Int32s, differs: Differences) -> bool:
 
 
 @kernel
-def _mark_heirs(
+def _mark_inheriting(
     grid: Grid, scan: Int32s, references: Int32s, differs: Differences, wanted: Bytes
 ) -> None:
     for address in scan:
@@ -111,7 +111,7 @@ class _SparseDecoder(Decoder):
 
     def _to_paint(self, coded: Slice, scan: Int32s, list0: Int32s) -> Bytes:
         if coded.raw in self.default.slices:
-            _mark_heirs(self.grid, scan, list0, self.differs, self._wanted)
+            _mark_inheriting(self.grid, scan, list0, self.differs, self._wanted)
         else:
             self._wanted[scan] = 1
         return self._wanted

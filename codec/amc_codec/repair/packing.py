@@ -15,10 +15,10 @@ from amc_codec.repair.stored import (
     MAX_ERROR,
     MAX_LAYERS,
     Alternative,
+    AlternativeArray,
     Alternatives,
     Entry,
     Motion,
-    Versions,
     classify,
 )
 from amc_codec.syntax.bits import (
@@ -105,57 +105,63 @@ def _read_error(bits: BitReader, last: int) -> int:
 
 
 @inline
-def _write_version(
-    bits: BitWriter, stored: Alternatives, version: Alternative, last: Alternative
+def _write_alternative(
+    bits: BitWriter, stored: Alternatives, alternative: Alternative, last: Alternative
 ) -> None:
-    _write_motion(bits, version.motion, last.motion)
-    _write_error(bits, version.mismatch, last.mismatch)
-    write_bits(bits, 1, version.length > 0)
-    if version.length:
-        write_ue(bits, se_code(version.qp - last.qp))
-        write_ue(bits, version.length >> _LENGTH_SHIFT)
-        write_bits(bits, _LENGTH_SHIFT, version.length & ((1 << _LENGTH_SHIFT) - 1))
+    _write_motion(bits, alternative.motion, last.motion)
+    _write_error(bits, alternative.mismatch, last.mismatch)
+    write_bits(bits, 1, alternative.length > 0)
+    if alternative.length:
+        write_ue(bits, se_code(alternative.qp - last.qp))
+        write_ue(bits, alternative.length >> _LENGTH_SHIFT)
+        write_bits(bits, _LENGTH_SHIFT, alternative.length & ((1 << _LENGTH_SHIFT) - 1))
         levels = new_reader()
-        start_reading(levels, stored.data, version.position, version.position + version.length)
+        start_reading(
+            levels, stored.data, alternative.position, alternative.position + alternative.length
+        )
         copy_bits(levels, bits)
 
 
 @inline
-def _read_version(bits: BitReader, version: Alternative, last: Alternative) -> None:
-    _read_motion(bits, version.motion, last.motion)
-    version.mismatch, version.qp, version.length = _read_error(bits, last.mismatch), last.qp, 0
+def _read_alternative(bits: BitReader, alternative: Alternative, last: Alternative) -> None:
+    _read_motion(bits, alternative.motion, last.motion)
+    alternative.mismatch, alternative.qp, alternative.length = (
+        _read_error(bits, last.mismatch),
+        last.qp,
+        0,
+    )
     if read_bits(bits, 1):
-        version.qp = clip(last.qp + read_se(bits, 51), 0, 51)
-        version.length = read_ue(bits, _MAX_BITS >> _LENGTH_SHIFT) << _LENGTH_SHIFT
-        version.length += read_bits(bits, _LENGTH_SHIFT)
-    version.position = bits.position
-    skip(bits, version.length)
+        alternative.qp = clip(last.qp + read_se(bits, 51), 0, 51)
+        alternative.length = read_ue(bits, _MAX_BITS >> _LENGTH_SHIFT) << _LENGTH_SHIFT
+        alternative.length += read_bits(bits, _LENGTH_SHIFT)
+    alternative.position = bits.position
+    skip(bits, alternative.length)
 
 
 @kernel
-def _pack(stored: Alternatives, latest: Versions, output: Bytes) -> int:
+def _pack(stored: Alternatives, latest: AlternativeArray, output: Bytes) -> int:
     bits, last, last_layers = new_writer(), _new_entry(), 0
     start_writing(bits, output, 0)
     for address in range(len(stored.entries)):
         entry, layers = stored.entries[address], 0
         for index in range(entry.first, entry.first + entry.count):
-            layers |= 1 << stored.versions[index].layer
+            layers |= 1 << stored.records[index].layer
         _write_motion(bits, entry.motion, last.motion)
         _write_error(bits, entry.exposure, last.exposure)
         write_ue(bits, (entry.bits + 2) >> 2)
         write_ue(bits, layers ^ last_layers)
         for index in range(entry.first, entry.first + entry.count):
-            version = stored.versions[index]
-            _write_version(bits, stored, version, latest[version.layer])
-            qp = version.qp if version.length else latest[version.layer].qp
-            latest[version.layer] = version
-            latest[version.layer].qp = qp
+            alternative = stored.records[index]
+            _write_alternative(bits, stored, alternative, latest[alternative.layer])
+            qp = alternative.qp if alternative.length else latest[alternative.layer].qp
+            latest[alternative.layer] = alternative
+            latest[alternative.layer].qp = qp
         last, last_layers = entry, layers
     return finish_writing(bits)
 
 
 @kernel
-def _unpack(stored: Alternatives, latest: Versions) -> bool:
+def _unpack(stored: Alternatives, latest: AlternativeArray) -> bool:
     bits, last, layers, count = new_reader(), _new_entry(), 0, 0
     start_reading(bits, stored.data, 0, 8 * len(stored.data))
     for address in range(len(stored.entries)):
@@ -167,27 +173,27 @@ def _unpack(stored: Alternatives, latest: Versions) -> bool:
         for layer in range(bit_length(layers)):
             if layers >> layer & 1 == 0:
                 continue
-            if count == len(stored.versions):
+            if count == len(stored.records):
                 fail(bits)
                 break
-            version = stored.versions[count]
-            _read_version(bits, version, latest[layer])
-            version.layer, count = layer, count + 1
-            latest[layer] = version
+            alternative = stored.records[count]
+            _read_alternative(bits, alternative, latest[layer])
+            alternative.layer, count = layer, count + 1
+            latest[layer] = alternative
         entry.count, last = count - entry.first, entry
     return not has_failed(bits)
 
 
 def pack(stored: Alternatives) -> bytes:
-    records = len(stored.entries) + len(stored.versions)
+    records = len(stored.entries) + len(stored.records)
     output = np.empty(len(stored.data) + _MOST_HEADER_BYTES * records, np.uint8)
     return output[: _pack(stored, np.zeros(MAX_LAYERS, Alternative.dtype), output)].tobytes()
 
 
-def unpack(data: bytes, macroblocks: int, versions: int) -> Alternatives:
-    if versions <= MAX_LAYERS * macroblocks:
+def unpack(data: bytes, macroblocks: int, records: int) -> Alternatives:
+    if records <= MAX_LAYERS * macroblocks:
         stored = Alternatives(
-            np.empty(macroblocks, Entry.dtype), np.empty(versions, Alternative.dtype), padded(data)
+            np.empty(macroblocks, Entry.dtype), np.empty(records, Alternative.dtype), padded(data)
         )
         if _unpack(stored, np.zeros(MAX_LAYERS, Alternative.dtype)):
             return stored

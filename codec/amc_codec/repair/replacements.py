@@ -11,7 +11,7 @@ import numpy as np
 
 from amc_codec.conceal.damaged import SCRATCH_SLOT
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
-from amc_codec.encode.residual import BIT_WORTH, Job, code_flat_intra, code_inter_residual
+from amc_codec.encode.residual import BIT_WORTH, SamplePair, code_flat_intra, code_inter_residual
 from amc_codec.encode.search import NO_MATCH, Match, full_window, refine, try_whole
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import store
@@ -32,7 +32,7 @@ from amc_codec.repair.mirror import (
     inherits,
 )
 from amc_codec.repair.schedule import DISTANCES
-from amc_codec.repair.splice import Repair
+from amc_codec.repair.splice import Replacements
 from amc_codec.repair.stored import (
     Alternative,
     Alternatives,
@@ -70,7 +70,7 @@ class Rules(NamedTuple):
     risk: float  # the share of its exposure that a macroblock takes on for each that it depends on
 
 
-class _Scene(NamedTuple):
+class _CoderState(NamedTuple):
     frames: Frames
     grid: Grid
     target_slot: int
@@ -97,102 +97,110 @@ class _Contest(Record):
     bits: int
 
 
-_new_contest, _new_version = on_stack(_Contest), on_stack(Alternative)
+_new_contest, _new_alternative = on_stack(_Contest), on_stack(Alternative)
 
 
 @inline
-def _canvas(scene: _Scene) -> Canvas:
-    return Canvas(scene.frames, scene.target_slot, SCRATCH_SLOT, full_window(scene.vertical_range))
+def _canvas(state: _CoderState) -> Canvas:
+    return Canvas(state.frames, state.target_slot, SCRATCH_SLOT, full_window(state.vertical_range))
 
 
 @inline
-def _error(scene: _Scene, mb: Macroblock, slot: int) -> int:
-    frames = scene.frames
+def _error(state: _CoderState, mb: Macroblock, slot: int) -> int:
+    frames = state.frames
     return squared_error(frames, place_of(frames, SCRATCH_SLOT, mb), place_of(frames, slot, mb))
 
 
 @inline
-def _hazard(scene: _Scene, contest: _Contest, mb: Macroblock) -> int:
+def _hazard(state: _CoderState, contest: _Contest, mb: Macroblock) -> int:
     """An older reference, or none, also steps over losses that are not known yet."""
-    return 0 if is_intra(mb) else contest.hazard * larger(scene.rules.in_doubt - mb.ref[5], 0)
+    return 0 if is_intra(mb) else contest.hazard * larger(state.rules.in_doubt - mb.ref[5], 0)
 
 
 @helper
-def _enter(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock, error: int) -> None:
+def _enter(
+    state: _CoderState, contest: _Contest, choice: Choice, mb: Macroblock, error: int
+) -> None:
     if 16 * error >= contest.cost:
         return
-    version = _new_version()
-    draft(version, mb, scene.scratch, 0)
-    plain = 16 * error + contest.worth * estimated_bits(version)
-    cost = plain + 16 * _hazard(scene, contest, mb)
+    alternative = _new_alternative()
+    draft(alternative, mb, state.scratch, 0)
+    plain = 16 * error + contest.worth * estimated_bits(alternative)
+    cost = plain + 16 * _hazard(state, contest, mb)
     if plain < contest.to_beat and cost < contest.cost:
-        contest.cost, contest.error, contest.bits = cost, error, estimated_bits(version)
-        for index in range((version.length + 7) >> 3):
-            scene.output[contest.at + index] = scene.scratch[index]
-        version.position = 8 * contest.at
-        choice.version = version
+        contest.cost, contest.error, contest.bits = cost, error, estimated_bits(alternative)
+        for index in range((alternative.length + 7) >> 3):
+            state.output[contest.at + index] = state.scratch[index]
+        alternative.position = 8 * contest.at
+        choice.alternative = alternative
 
 
 @helper
-def _try_new_residual(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock) -> None:
-    frames = scene.frames
+def _try_new_residual(
+    state: _CoderState, contest: _Contest, choice: Choice, mb: Macroblock
+) -> None:
+    frames = state.frames
     mb.pattern = 0
     store(mb.totals, 0, 0)
     store(mb.totals, 16, 0)
     predict_inter(frames, SCRATCH_SLOT, mb)
-    job = Job(frames, place_of(frames, SCRATCH_SLOT, mb), place_of(frames, scene.target_slot, mb))
-    code_inter_residual(job, mb)
-    _enter(scene, contest, choice, mb, _error(scene, mb, scene.target_slot))
+    pair = SamplePair(
+        frames, place_of(frames, SCRATCH_SLOT, mb), place_of(frames, state.target_slot, mb)
+    )
+    code_inter_residual(pair, mb)
+    _enter(state, contest, choice, mb, _error(state, mb, state.target_slot))
 
 
 @helper
-def _match(scene: _Scene, mb: Macroblock, default: Macroblock, ref: int, refined: bool) -> Match:
+def _match(
+    state: _CoderState, mb: Macroblock, default: Macroblock, ref: int, refined: bool
+) -> Match:
     """In one reference picture, starting from the default motion carried on in a straight line."""
     span = default.ref[5] + 1
     x, y = default.mv_x[5] * (ref + 1) // span, default.mv_y[5] * (ref + 1) // span
-    predict_from(mb, ref, scene.references[ref])
-    search = new_search(_canvas(scene), mb, WHOLE, x, y)
+    predict_from(mb, ref, state.references[ref])
+    search = new_search(_canvas(state), mb, WHOLE, x, y)
     match = try_whole(search, try_whole(search, NO_MATCH, x, y), 0, 0)
     return refine(search, match) if refined else match
 
 
 @helper
-def _search(scene: _Scene, mb: Macroblock, default: Macroblock) -> None:
+def _search(state: _CoderState, mb: Macroblock, default: Macroblock) -> None:
     """Search the picture before, and the older one that looks best at a glance."""
     older, least = 0, NO_MATCH.cost
     for index in range(1, len(_DISTANCES)):
-        ref = smaller(_DISTANCES[index], len(scene.references)) - 1
-        cost = _match(scene, mb, default, ref, False).cost
+        ref = smaller(_DISTANCES[index], len(state.references)) - 1
+        cost = _match(state, mb, default, ref, False).cost
         if cost < least:
             older, least = ref, cost
-    other = _match(scene, mb, default, older, True) if older else NO_MATCH
-    best = _match(scene, mb, default, 0, True)
+    other = _match(state, mb, default, older, True) if older else NO_MATCH
+    best = _match(state, mb, default, 0, True)
     if other.cost < best.cost:
         best = other
-        predict_from(mb, older, scene.references[older])
-    choose_partitions(_canvas(scene), mb, best)
+        predict_from(mb, older, state.references[older])
+    choose_partitions(_canvas(state), mb, best)
 
 
 @helper
-def _try_stored(scene: _Scene, contest: _Contest, choice: Choice, mb: Macroblock) -> None:
-    """A stored version has its own mismatch, plus whatever its reference now differs by."""
-    entry = scene.stored.entries[choice.address]
+def _try_stored(state: _CoderState, contest: _Contest, choice: Choice, mb: Macroblock) -> None:
+    """A stored alternative has its own mismatch, plus whatever its reference now differs by."""
+    entry = state.stored.entries[choice.address]
     for index in range(entry.first, entry.first + entry.count):
-        version = scene.stored.versions[index]
-        error, refs = 64 * version.mismatch, version.motion.ref
+        alternative = state.stored.records[index]
+        error, refs = 64 * alternative.mismatch, alternative.motion.ref
         if (
-            16 * error + contest.worth * estimated_bits(version) >= contest.cost
-            or larger(larger(refs[0], refs[1]), larger(refs[2], refs[3])) >= len(scene.references)
-            or not install(mb, version, scene.stored.data)
+            16 * error + contest.worth * estimated_bits(alternative) >= contest.cost
+            or larger(larger(refs[0], refs[1]), larger(refs[2], refs[3])) >= len(state.references)
+            or not install(mb, alternative, state.stored.data)
         ):
             continue
-        if not is_intra(mb) and inherits(mb, scene.references, scene.differs):
-            resolve_references(mb, scene.default_references)
-            predict_inter(scene.frames, SPARE_SLOT, mb)
-            resolve_references(mb, scene.references)
-            predict_inter(scene.frames, SCRATCH_SLOT, mb)
-            error += _error(scene, mb, SPARE_SLOT)
-        _enter(scene, contest, choice, mb, error)
+        if not is_intra(mb) and inherits(mb, state.references, state.differs):
+            resolve_references(mb, state.default_references)
+            predict_inter(state.frames, SPARE_SLOT, mb)
+            resolve_references(mb, state.references)
+            predict_inter(state.frames, SCRATCH_SLOT, mb)
+            error += _error(state, mb, SPARE_SLOT)
+        _enter(state, contest, choice, mb, error)
 
 
 @inline
@@ -202,52 +210,52 @@ def _moves_by_quarters(mb: Macroblock) -> bool:
 
 
 @helper
-def _replace(scene: _Scene, default: Macroblock, choice: Choice, at: int) -> bool:
-    rules, contest, mb = scene.rules, _new_contest(), new_macroblock()
+def _replace(state: _CoderState, default: Macroblock, choice: Choice, at: int) -> bool:
+    rules, contest, mb = state.rules, _new_contest(), new_macroblock()
     mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
     qp = default.qp if rules.toward_source else alternative_qp(rules.quantisers, default)
-    resolve_references(default, scene.references)
-    reconstruct_inter(scene.frames, SCRATCH_SLOT, default)
-    error, worth = _error(scene, default, scene.target_slot), BIT_WORTH[qp]
+    resolve_references(default, state.references)
+    reconstruct_inter(state.frames, SCRATCH_SLOT, default)
+    error, worth = _error(state, default, state.target_slot), BIT_WORTH[qp]
     if 16 * error < worth * _LEAST_BITS and not rules.always:
         return False
     contest.at, contest.worth = at, worth
-    contest.hazard = int(64 * rules.risk * scene.stored.entries[choice.address].exposure)
-    contest.cost = 16 * (error + _hazard(scene, contest, default)) + worth * default.bit_count
+    contest.hazard = int(64 * rules.risk * state.stored.entries[choice.address].exposure)
+    contest.cost = 16 * (error + _hazard(state, contest, default)) + worth * default.bit_count
     contest.to_beat = 16 * error + worth * default.bit_count
     if rules.always:
         contest.cost = contest.to_beat = _NEVER
 
     if rules.use_stored:
-        _try_stored(scene, contest, choice, mb)
+        _try_stored(state, contest, choice, mb)
     mb.qp = qp
     if _moves_by_quarters(default):
         default.qp, default.kind = qp, P_16X16 if default.kind == P_SKIP else default.kind
-        _try_new_residual(scene, contest, choice, default)
+        _try_new_residual(state, contest, choice, default)
     if contest.cost > _SEARCH_BITS * worth:
-        _search(scene, mb, default)
-        _try_new_residual(scene, contest, choice, mb)
+        _search(state, mb, default)
+        _try_new_residual(state, contest, choice, mb)
     if contest.cost > _INTRA_BITS * worth:
-        code_flat_intra(scene.frames, SCRATCH_SLOT, scene.target_slot, mb, 0)
-        _enter(scene, contest, choice, mb, _error(scene, mb, scene.target_slot))
+        code_flat_intra(state.frames, SCRATCH_SLOT, state.target_slot, mb, 0)
+        _enter(state, contest, choice, mb, _error(state, mb, state.target_slot))
     choice.extra_bits = larger(contest.bits - default.bit_count, 0)
     choice.gain = error_units(larger(error - contest.error, 0))
     return contest.bits > 0
 
 
 @kernel
-def _code_picture(scene: _Scene, choices: Choices) -> tuple[int, int]:
+def _code_picture(state: _CoderState, choices: Choices) -> tuple[int, int]:
     """Give the number of replacements, and their bytes."""
     count = at = 0
     for address in range(len(choices)):
-        default, choice = macroblock_at(scene.grid, address), choices[count]
-        if is_intra(default) or not inherits(default, scene.references, scene.differs):
+        default, choice = macroblock_at(state.grid, address), choices[count]
+        if is_intra(default) or not inherits(default, state.references, state.differs):
             continue
         choice.address = address
-        if (scene.touched[address] or not scene.rules.always) and _replace(
-            scene, default, choice, at
+        if (state.touched[address] or not state.rules.always) and _replace(
+            state, default, choice, at
         ):
-            count, at = count + 1, at + ((choice.version.length + 7) >> 3)
+            count, at = count + 1, at + ((choice.alternative.length + 7) >> 3)
     return count, at
 
 
@@ -258,14 +266,14 @@ def code_replacements(
     rules: Rules,
     touched: Bytes,
     source: Picture | None = None,
-) -> Repair:
+) -> Replacements:
     """For the picture after the mirror's last. With a `source`, code toward that instead."""
     frames, count = mirror.frames, mirror.sps.macroblocks
     target = default.unfiltered_slot
     if source is not None:
         target = TARGET_SLOT
         overlay(frames, target, default.slot, source)
-    scene = _Scene(
+    state = _CoderState(
         frames,
         mirror.default.grid,
         target,
@@ -280,5 +288,5 @@ def code_replacements(
         np.empty(count * MAX_MACROBLOCK_BYTES + PADDING, np.uint8),
     )
     choices = np.empty(count, Choice.dtype)
-    count, size = _code_picture(scene, choices)
-    return Repair(first_records(choices, count), padded(scene.output[:size].tobytes()))
+    count, size = _code_picture(state, choices)
+    return Replacements(first_records(choices, count), padded(state.output[:size].tobytes()))

@@ -25,7 +25,7 @@ _TAIL, _LEAST_WEIGHT = 25, 0.7  # toward a group's end, repair is worth less, an
 _AIM = 0.94  # of the size allowed, since costs are only known afterwards
 
 
-class Plan(NamedTuple):
+class PicturePlan(NamedTuple):
     distances: list[int]  # nearest first
     in_regions: bool
     with_intra: bool
@@ -57,11 +57,11 @@ class Schedule:
         waited = self.place - served_at + 0.1 * (self.place - self._stored_at[distance])
         return waited / _PERIODS[distance]
 
-    def plan(self, default_bytes: int) -> Plan:
+    def plan(self, default_bytes: int) -> PicturePlan:
         """For the next picture. Follow with `spend`."""
         self.place += 1
         if self._kind not in ("references", "sp"):
-            return Plan([], self._kind == "regions", True)
+            return PicturePlan([], self._kind == "regions", True)
         released = self._held_back * max(_SETTLED, 1 / (self.remaining + 1))
         self._held_back -= released
         self._room += (
@@ -82,7 +82,7 @@ class Schedule:
                 break
             chosen = wanted
         self._stored_at |= {one: self.place for one in _PERIODS if reach[one] in chosen}
-        return Plan(sorted(chosen - {INTRA}), False, INTRA in chosen)
+        return PicturePlan(sorted(chosen - {INTRA}), False, INTRA in chosen)
 
     def spend(self, total: int, by_distance: dict[int, float]) -> None:
         """The bytes that the picture's alternatives took."""

@@ -41,7 +41,7 @@ from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.predictors import intra_modes_fit, intra_sides
 from amc_codec.syntax.slice_groups import Layout
-from amc_codec.syntax.slice_header import CARRIER, Command, SliceHeader, parse_slice
+from amc_codec.syntax.slice_header import CARRIER, ReferenceCommand, SliceHeader, parse_slice
 from amc_codec.syntax.write import write_slice
 
 _WANTED, _ACTUAL = 0, 1  # slots: what intra macroblocks should look like, and what they will
@@ -55,7 +55,7 @@ class CodedSlice(NamedTuple):
     macroblocks: range  # by position, which is the address where there are no slice groups
 
 
-class Repair(NamedTuple):
+class Replacements(NamedTuple):
     """Replacements for one picture."""
 
     choices: Choices
@@ -86,7 +86,7 @@ def _paint_default_intra(work: _Work) -> None:
 def _install(work: _Work, data: ConstBytes, choices: Choices) -> None:
     for index in range(len(choices)):
         mb = macroblock_at(work.grid, choices[index].address - work.shift)
-        install(mb, choices[index].version, data)
+        install(mb, choices[index].alternative, data)
         if is_intra(mb):
             reconstruct_intra(work.frames, _WANTED, mb, 0)
         elif mb.kind == P_16X16 and mb.pattern | mb.sp == 0:
@@ -143,7 +143,7 @@ def _rebuild(
 
 
 @kernel
-def _close_ranks(grid: Grid, scan: Int32s, used: int) -> None:
+def _renumber_references(grid: Grid, scan: Int32s, used: int) -> None:
     """Number the references as in a list that holds only those `used`."""
     for address in scan:
         mb = macroblock_at(grid, address)
@@ -155,7 +155,7 @@ def _name_references(header: SliceHeader, used: int) -> None:
     """List them by picture number (8.2.4.3.1), which holds whatever else the decoder lacks."""
     distances = [ref + 1 for ref in range(used.bit_length()) if used >> ref & 1]
     steps = zip([0, *distances], distances, strict=False)
-    header.modifications = tuple(Command(0, (far - near - 1,)) for near, far in steps)
+    header.modifications = tuple(ReferenceCommand(0, (far - near - 1,)) for near, far in steps)
 
 
 class Splicer:
@@ -172,11 +172,11 @@ class Splicer:
         slices: list[CodedSlice],
         sets: ParameterSets,
         layout: Layout,
-        repair: Repair,
+        replacements: Replacements,
         max_bytes: int,
     ) -> list[CodedSlice]:
         """A picture's slices with replacements. Slices that hold none are kept."""
-        budget, choices = int(8 * (max_bytes - _HEADER_BYTES) * _FILL), repair.choices
+        budget, choices = int(8 * (max_bytes - _HEADER_BYTES) * _FILL), replacements.choices
         places = choices["address"]
         if len(layout.groups) > 1:
             order = layout.positions[places].argsort()
@@ -187,13 +187,15 @@ class Splicer:
             if end == start:
                 result.append(coded)
             else:
-                own = Repair(choices[start:end], repair.data, repair.names_references)
+                own = Replacements(
+                    choices[start:end], replacements.data, replacements.names_references
+                )
                 result += self._splice_slice(coded, sets, own, budget)
             start = end
         return result
 
     def _splice_slice(
-        self, coded: CodedSlice, sets: ParameterSets, repair: Repair, budget: int
+        self, coded: CodedSlice, sets: ParameterSets, replacements: Replacements, budget: int
     ) -> list[CodedSlice]:
         default, area = parse_slice(coded.nal, sets), coded.macroblocks
         header, first = default.header, default.header.first_mb
@@ -210,13 +212,15 @@ class Splicer:
         if len(scan) != len(area):
             raise BitstreamError("a slice is not what the title says")
         work = _Work(self._frames, self._grid, scan, context, shift)
-        count = _rebuild(work, repair.data, repair.choices, budget, self._ends, self._references)
+        count = _rebuild(
+            work, replacements.data, replacements.choices, budget, self._ends, self._references
+        )
         pieces, start = [], 0
         for piece in range(count):
             end, used = self._ends.item(piece), self._references.item(piece) or 1
             listed = used.bit_length()
-            if repair.names_references:
-                _close_ranks(self._grid, scan[start:end], used)
+            if replacements.names_references:
+                _renumber_references(self._grid, scan[start:end], used)
                 _name_references(header, used)
                 listed = used.bit_count()
             header.first_mb = scan.item(start) + shift

@@ -93,12 +93,12 @@ class Alternative(Record):
 
 
 Entries = Annotated[NDArray[Any], array_of(Entry)]
-Versions = Annotated[NDArray[Any], array_of(Alternative)]
+AlternativeArray = Annotated[NDArray[Any], array_of(Alternative)]
 
 
 class Alternatives(NamedTuple):
     entries: Entries  # by address
-    versions: Versions
+    records: AlternativeArray
     data: ConstBytes  # the levels, with the bit reader's padding
 
 
@@ -131,44 +131,48 @@ def note_motion(motion: Motion, mb: Macroblock) -> None:
 
 
 @inline
-def estimated_bits(version: Alternative) -> int:
+def estimated_bits(alternative: Alternative) -> int:
     """Its size in a slice, where the neighbours have a say."""
-    motion, bits = version.motion, version.length + _MACROBLOCK_BITS
+    motion, bits = alternative.motion, alternative.length + _MACROBLOCK_BITS
     if motion.kind != I_16X16:
         bits += PARTITION_COUNT[motion.kind] * (_VECTOR_BITS + ue_length(motion.ref[0]))
     return bits
 
 
 @helper
-def draft(version: Alternative, mb: Macroblock, output: Bytes, at: int) -> None:
+def draft(alternative: Alternative, mb: Macroblock, output: Bytes, at: int) -> None:
     """Describe `mb`, and write its levels from byte `at`. An intra one must predict by DC."""
     bits = new_writer()
     start_writing(bits, output, 8 * at)
     if mb.pattern or mb.sp or is_intra(mb):
         write_ue(bits, PATTERN_CODES[0, mb.pattern] + (_AS_SP if mb.sp else 0))
         write_residual(bits, mb, no_neighbours(new_macroblock()))
-    note_motion(version.motion, mb)
-    version.qp = mb.qs if mb.sp else mb.qp
-    version.position, version.length = 8 * at, bits_written(bits) - 8 * at
+    note_motion(alternative.motion, mb)
+    alternative.qp = mb.qs if mb.sp else mb.qp
+    alternative.position, alternative.length = 8 * at, bits_written(bits) - 8 * at
     finish_writing(bits)
 
 
 @helper
-def install(mb: Macroblock, version: Alternative, data: ConstBytes) -> bool:
+def install(mb: Macroblock, alternative: Alternative, data: ConstBytes) -> bool:
     """The inverse of `draft`. False if the levels are damaged, and so left out."""
-    motion = version.motion
+    motion = alternative.motion
     reset(mb, motion.kind)
-    mb.qp, mb.luma_mode, mb.chroma_mode = version.qp, DC_16X16, DC_CHROMA
-    mb.bit_count = estimated_bits(version)
+    mb.qp, mb.luma_mode, mb.chroma_mode = alternative.qp, DC_16X16, DC_CHROMA
+    mb.bit_count = estimated_bits(alternative)
     for quarter in range(0 if is_intra(mb) else 4):
         set_reference(mb, partition(P_8X8, quarter), motion.ref[quarter])
         set_vector(mb, partition(P_8X8, quarter), motion.x[quarter], motion.y[quarter])
-    if version.length == 0:
+    if alternative.length == 0:
         return True
     bits = new_reader()
-    start_reading(bits, data, version.position, version.position + version.length)
+    start_reading(bits, data, alternative.position, alternative.position + alternative.length)
     code = read_ue(bits, _AS_SP - 1 if is_intra(mb) else 2 * _AS_SP - 1)
-    mb.pattern, mb.sp, mb.qs = PATTERNS[0, code % _AS_SP], SWITCHING * (code >= _AS_SP), version.qp
+    mb.pattern, mb.sp, mb.qs = (
+        PATTERNS[0, code % _AS_SP],
+        SWITCHING * (code >= _AS_SP),
+        alternative.qp,
+    )
     if is_intra(mb) and mb.pattern & 15:
         mb.pattern |= 15
     read_residual(bits, mb, no_neighbours(new_macroblock()))

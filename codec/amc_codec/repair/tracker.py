@@ -33,11 +33,11 @@ class Tracker:
         rows: int,
         alternatives: Callable[[int], Alternatives],
         *,
-        stock: bool = False,
+        standard: bool = False,
         groups: SliceGroups | None = None,
     ) -> None:
-        """A `stock` receiver may conceal in any way, and may not count a wholly lost picture."""
-        self._alternatives, self.is_stock = alternatives, stock
+        """A `standard` receiver may conceal in any way, and may not count a wholly lost picture."""
+        self._alternatives, self.is_standard = alternatives, standard
         self._macroblocks, self._addresses = (
             columns * rows,
             layout_of(groups, columns, rows).addresses,
@@ -95,7 +95,7 @@ class Tracker:
             self._current = min(self._current, picture)
 
     def make_good(self, picture: int, choices: Choices) -> None:
-        """The picture undid all damage known so far. Later news still passes through it."""
+        """The picture undid all damage known so far. A loss reported later still passes through it."""
         self._replaced[picture] = choices
         self._current = min(self._current, picture)
         if (errors := self.errors(picture)) is not None:
@@ -108,7 +108,7 @@ class Tracker:
         """These macroblocks of the next picture depend on nothing that could be damaged."""
         choices = np.zeros(sum(map(len, runs)), Choice.dtype)
         choices["address"] = np.concatenate([self._addresses[run.start : run.stop] for run in runs])
-        choices["version"]["motion"]["kind"] = I_16X16
+        choices["alternative"]["motion"]["kind"] = I_16X16
         self._replaced[picture], self._current = choices, min(self._current, picture)
 
     def is_clean(self, picture: int) -> bool:
@@ -150,7 +150,7 @@ class Tracker:
 
     def _propagate(self, picture: int, damage: Damage) -> bool:
         """Follow the default motion, whose slices count their references from the last picture."""
-        if self.is_stock:
+        if self.is_standard:
             for back in range(1, MAX_REFERENCES):
                 if sum(map(len, self._lost.get(picture - back, ()))) == self._macroblocks:
                     damage = damage._replace(references=damage.references.copy())
@@ -181,7 +181,7 @@ class Tracker:
             is_damaged = bool(np.count_nonzero(errors))
         if is_damaged or lost:
             self._damaged.add(picture)
-        least = _UNKNOWN_CONCEALMENT if self.is_stock else _KNOWN_CONCEALMENT
+        least = _UNKNOWN_CONCEALMENT if self.is_standard else _KNOWN_CONCEALMENT
         for run in lost:
             mark_lost(
                 damage,

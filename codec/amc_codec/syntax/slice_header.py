@@ -33,7 +33,7 @@ class Marking(IntEnum):
     CURRENT_TO_LONG = 6
 
 
-class Command(NamedTuple):
+class ReferenceCommand(NamedTuple):
     """One step of a list modification or of reference marking."""
 
     operation: int
@@ -60,10 +60,10 @@ class SliceHeader:
     poc_bottom_delta: int = 0
     redundant_count: int = 0
     reference_override: int | None = None
-    modifications: tuple[Command, ...] | None = None
+    modifications: tuple[ReferenceCommand, ...] | None = None
     no_prior_output: bool = False
     long_term: bool = False
-    markings: tuple[Command, ...] | None = None
+    markings: tuple[ReferenceCommand, ...] | None = None
     qp_delta: int = 0
     is_switching: bool = False
     qs_delta: int = 0
@@ -109,14 +109,14 @@ class SliceHeader:
 
 
 def _commands(
-    fields: Fields, commands: tuple[Command, ...] | None, end: int, arity: tuple[int, ...]
-) -> tuple[Command, ...] | None:
+    fields: Fields, commands: tuple[ReferenceCommand, ...] | None, end: int, arity: tuple[int, ...]
+) -> tuple[ReferenceCommand, ...] | None:
     """A flag, then commands up to the one that ends them."""
     if not fields.flag(commands is not None):
         return None
     known, result = commands or (), []
     for index in count():
-        given = known[index] if index < len(known) else Command(end, (0, 0))
+        given = known[index] if index < len(known) else ReferenceCommand(end, (0, 0))
         operation = fields.ue("a reference command", len(arity) - 1, given.operation)
         if operation == end:
             break
@@ -124,7 +124,7 @@ def _commands(
             raise BitstreamError("a slice header has too many reference commands")
         operands = given.operands[: arity[operation]]
         values = tuple(fields.ue("a picture number", UNLIMITED, value) for value in operands)
-        result.append(Command(operation, values))
+        result.append(ReferenceCommand(operation, values))
     return tuple(result)
 
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from itertools import islice
 
-from amc_lab.bench.processes import Command, Server
+from amc_lab.bench.processes import Program, Server
 from amc_lab.bench.setting import Figure, Setting, compare
 from amc_title.prepare import prepare
 
@@ -21,12 +21,12 @@ def length(setting: Setting) -> Iterator[Figure]:
     for times in _TIMES, 1:
         (folder := setting.folder / f"times-{times}").mkdir()
         (folder / "clip.264").write_bytes(clip * times)
-        with Command("prepare", folder / "clip.264", "-o", folder) as preparing:
+        with Program("prepare", folder / "clip.264", "-o", folder) as preparing:
             preparing.finish()
         start = time.monotonic()
         prepare(folder / "clip.264", folder / "clip.amc")
         waits.append(time.monotonic() - start)
-        with Server(folder) as server, Command("play", f"{server.url}/titles/clip") as playing:
+        with Server(folder) as server, Program("play", f"{server.url}/titles/clip") as playing:
             playing.finish(server)
         peaks.append([command.peak for command in (preparing, server, playing)])
     yield compare("prepare, ten times the length", "s", "once", [(waits[0], waits[1])])
@@ -43,7 +43,7 @@ def _importing() -> float:
 def start(setting: Setting) -> Iterator[Figure]:
     def first_picture() -> float:
         began, url = time.monotonic(), f"{server.url}/titles/clip"
-        with Command("play", url, "-o", "-", output=subprocess.PIPE) as playing:
+        with Program("play", url, "-o", "-", output=subprocess.PIPE) as playing:
             assert playing.process.stdout
             if not (playing.process.stdout.readline() and playing.process.stdout.readline()):
                 playing.finish()
@@ -57,7 +57,7 @@ def start(setting: Setting) -> Iterator[Figure]:
 def compiling(setting: Setting) -> Iterator[Figure]:
     def run() -> float:
         began = time.monotonic()
-        with Command("compile", AMC_CACHE_DIR=cache) as command:
+        with Program("compile", AMC_CACHE_DIR=cache) as command:
             command.finish()
         return time.monotonic() - began
 

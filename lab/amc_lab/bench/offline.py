@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 
-from amc_client.report import Tally
+from amc_client.report import ReportBuilder
 from amc_client.screen import Screen
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.decode.stream import decode_stream
@@ -40,7 +40,7 @@ def client(setting: Setting) -> Iterator[Figure]:
     trace = record_session(setting.title, viewer, setting.loss)
 
     def play() -> None:
-        with Screen(viewer, trace.description, Tally()) as screen:
+        with Screen(viewer, trace.description, ReportBuilder()) as screen:
             screen.start(trace.description, None)
             for due in trace.replay(viewer):
                 screen.show(due)

@@ -33,7 +33,7 @@ def environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not is_setting(name)}
 
 
-class Command(contextlib.AbstractContextManager["Command"]):
+class Program(contextlib.AbstractContextManager["Program"]):
     def __init__(
         self, *arguments: object, output: int = subprocess.DEVNULL, **variables: str
     ) -> None:
@@ -66,7 +66,7 @@ class Command(contextlib.AbstractContextManager["Command"]):
             return private
         return 0.0
 
-    def finish(self, *watched: "Command") -> None:
+    def finish(self, *watched: "Program") -> None:
         """Wait for the end, and meanwhile follow its memory and that of others."""
         while self.process.poll() is None:
             for command in self, *watched:
@@ -80,7 +80,7 @@ class Command(contextlib.AbstractContextManager["Command"]):
             self.process.kill()
 
 
-class Server(Command):
+class Server(Program):
     def __init__(self, folder: Path, *flags: object) -> None:
         ports = "--port", 0, "--media-port", 0, "--rtsp-port", 0
         super().__init__("serve", folder, *ports, "--log-level", "warning", *flags)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from amc_lab.bench.processes import Command, pinned
+from amc_lab.bench.processes import Program, pinned
 from amc_lab.bench.setting import Figure, Setting, compare
 from amc_wire import udp
 
@@ -40,7 +40,7 @@ def proxy(setting: Setting) -> Iterator[Figure]:
         client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
         server.settimeout(10)
         with pinned(0):
-            starting = Command(
+            starting = Program(
                 "netem", "--listen", ":0", "--to", udp.show_address(server.getsockname())
             )
         with starting as relay, pinned(-1):

@@ -9,7 +9,7 @@ from random import Random
 from typing import NamedTuple
 
 from amc_codec.encode import x264
-from amc_lab.bench.crowd import Crowd
+from amc_lab.bench.generator import LoadGenerator
 from amc_lab.bench.processes import Server, pinned
 from amc_lab.bench.setting import Figure, Setting, compare
 from amc_wire.loop import settle
@@ -19,25 +19,27 @@ _MOST_LATE = 0.01
 _SOAK_SECONDS, _SOAK_VIEWERS = 600, 8
 
 
-class _Spell(NamedTuple):
+class _Measurement(NamedTuple):
     counters: Counter[str]
     cpu_seconds: float
     megabytes: float
-    crowd_load: float
+    generator_load: float
 
 
-async def _watch(server: Server, setting: Setting, repair: str, viewers: int) -> _Spell:
-    async with Crowd(server.url, setting.loss) as crowd:
-        await crowd.add(repair, viewers, over=max(min(setting.title.duration, 2.4), viewers / 100))
+async def _watch(server: Server, setting: Setting, repair: str, viewers: int) -> _Measurement:
+    async with LoadGenerator(server.url, setting.loss) as generator:
+        await generator.add(
+            repair, viewers, over=max(min(setting.title.duration, 2.4), viewers / 100)
+        )
         await asyncio.sleep(0.5)
-        before = await crowd.counters()
+        before = await generator.counters()
         cpu, own, start = server.cpu_seconds(), time.process_time(), time.monotonic()
         await asyncio.sleep(setting.seconds or 5)
         cpu, own = (
             server.cpu_seconds() - cpu,
             (time.process_time() - own) / (time.monotonic() - start),
         )
-        return _Spell(await crowd.counters() - before, cpu, server.megabytes(), own)
+        return _Measurement(await generator.counters() - before, cpu, server.megabytes(), own)
 
 
 def _live_encoder(setting: Setting) -> float:
@@ -60,10 +62,10 @@ def server_cost(setting: Setting) -> Iterator[Figure]:
         ):
             pairs, totals = [], Counter[str]()
             for _ in range(setting.rounds):
-                spell = asyncio.run(_watch(server, setting, repair, viewers))
-                cost = 1000 * spell.cpu_seconds / spell.counters["framesSent"]
+                measured = asyncio.run(_watch(server, setting, repair, viewers))
+                cost = 1000 * measured.cpu_seconds / measured.counters["framesSent"]
                 pairs.append((cost, _live_encoder(setting)))
-                totals += spell.counters
+                totals += measured.counters
             note = f"{viewers} at once"
             if totals["fallbacks"]:
                 note += f"; {totals['fallbacks'] / totals['framesSent']:.0%} fell back to amc1"
@@ -75,7 +77,7 @@ def load(setting: Setting) -> Iterator[Figure]:
     folder = setting.title.path.parent
     settle()
 
-    def trial(viewers: int) -> _Spell:
+    def trial(viewers: int) -> _Measurement:
         with pinned(0):
             starting = Server(folder, "--max-load", "100%")
         with starting as server, pinned(-1):
@@ -86,15 +88,15 @@ def load(setting: Setting) -> Iterator[Figure]:
             try:
                 return asyncio.run(_watch(server, setting, "amc1", viewers))
             except ConnectionError:  # it is too busy to answer
-                return _Spell(Counter(framesLate=1), 0, 0, 0)
+                return _Measurement(Counter(framesLate=1), 0, 0, 0)
 
     base: list[float] = []
     held, failed, best = 0, None, None
     while failed is None or failed - held > max(held // 10, 1):
         viewers = max(2 * held, 32) if failed is None else (held + failed) // 2
-        spell = trial(viewers)
-        if spell.counters["framesLate"] <= _MOST_LATE * spell.counters["framesSent"]:
-            held, best = viewers, spell
+        measured = trial(viewers)
+        if measured.counters["framesLate"] <= _MOST_LATE * measured.counters["framesSent"]:
+            held, best = viewers, measured
         else:
             failed = viewers
     encoders = [
@@ -103,7 +105,7 @@ def load(setting: Setting) -> Iterator[Figure]:
     note = ""
     if best:
         share = best.cpu_seconds / (setting.seconds or 5)
-        note = f"server {share:.0%} busy, viewers {best.crowd_load:.0%}"
+        note = f"server {share:.0%} busy, viewers {best.generator_load:.0%}"
     yield compare(
         "Viewers on a core", "viewers", "x264 veryfast", [(held, one) for one in encoders], note
     )
@@ -114,11 +116,11 @@ def load(setting: Setting) -> Iterator[Figure]:
 async def _churn(server: Server, setting: Setting) -> list[tuple[float, int]]:
     random, samples = Random(1), []
     end = time.monotonic() + (setting.seconds or _SOAK_SECONDS)
-    async with Crowd(server.url, setting.loss) as crowd:
+    async with LoadGenerator(server.url, setting.loss) as generator:
         while time.monotonic() < end:
-            if len(crowd.members) == _SOAK_VIEWERS:  # some vanish without a word
-                crowd.remove(random.randrange(_SOAK_VIEWERS), politely=random.random() < 0.8)
-            await crowd.add(random.choice(["amc1", "amc1", "auto", "resend", "fec", "none"]))
+            if len(generator.members) == _SOAK_VIEWERS:  # some vanish without a word
+                generator.remove(random.randrange(_SOAK_VIEWERS), politely=random.random() < 0.8)
+            await generator.add(random.choice(["amc1", "amc1", "auto", "resend", "fec", "none"]))
             await asyncio.sleep(0.2)
             samples.append((server.megabytes(), server.probe.num_fds()))
     return samples

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from amc_client.playout import Due
 from amc_client.receiver import Receiver
-from amc_client.report import Tally
+from amc_client.report import ReportBuilder
 from amc_client.screen import Screen
-from amc_lab.bench.crowd import ROUND_TRIP
+from amc_lab.bench.generator import ROUND_TRIP
 from amc_lab.network import Network
 from amc_netem.link import Link
 from amc_server.repair.modes import find_mode
@@ -45,7 +45,7 @@ def record_session(title: Title, viewer: Viewer, loss: float) -> Trace:
     session = open_native(title, request, mode, description, 0.0)
     recorder, link = _Recorder(description, viewer, 0.0), LinkSettings(loss, delay=ROUND_TRIP / 2)
     recorder.arrivals = []
-    with Screen(viewer, description, Tally()) as screen:
+    with Screen(viewer, description, ReportBuilder()) as screen:
         screen.start(description, None)
         Network(session, recorder, Link(link), screen).run()
     return Trace(description, recorder.arrivals)

@@ -13,7 +13,7 @@ from amc_lab.experiments.cells import Cell
 from amc_lab.experiments.clip import Clip, lasting
 from amc_lab.experiments.curve import Curve, curve_encodings, curve_through
 from amc_lab.experiments.declaration import Experiment
-from amc_lab.experiments.layout import Candidate, Plan, lay_out
+from amc_lab.experiments.layout import Candidate, SectionPlan, lay_out
 from amc_lab.experiments.report import write_report
 from amc_lab.experiments.results import Outcome, Trial, cheapest
 from amc_lab.experiments.runner import Run, Titles
@@ -25,7 +25,7 @@ Progress = Callable[[str, str], AbstractContextManager[Callable[[int, int], None
 
 
 @dataclass(frozen=True)
-class Conditions:
+class RunOptions:
     video: Path
     runs: int | None = None  # in place of the experiment's own number
     frames: int | None = None
@@ -35,13 +35,13 @@ class Conditions:
     scheduler: str | None = None  # Dask's; its workers must see the video and the results' folder
 
 
-def _clip(experiment: Experiment, conditions: Conditions, scratch: Path) -> Clip:
+def _clip(experiment: Experiment, conditions: RunOptions, scratch: Path) -> Clip:
     fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
     clip = Clip(conditions.video.absolute(), conditions.frames, fps)
     return lasting(clip, experiment.seconds, scratch) if experiment.seconds else clip
 
 
-def _encodings(plans: list[Plan]) -> list[Encoding]:
+def _encodings(plans: list[SectionPlan]) -> list[Encoding]:
     needed: list[Encoding] = []
     for plan in plans:
         needed += (cell.encoding for cell in plan.cells)
@@ -68,7 +68,7 @@ def _trial(candidate: Candidate, results: dict[Cell, list[Run]], curve: Curve | 
     return Trial(candidate.choice, runs)
 
 
-def _outcome(plan: Plan, titles: Titles, results: dict[Cell, list[Run]]) -> Outcome:
+def _outcome(plan: SectionPlan, titles: Titles, results: dict[Cell, list[Run]]) -> Outcome:
     outcome = Outcome(plan.section, plan.points, skipped=plan.skipped)
     curves = [curve_through(titles[one] for one in curve_encodings(at)) for at in plan.priced_by]
     for name, series in plan.candidates.items():
@@ -83,7 +83,7 @@ def _outcome(plan: Plan, titles: Titles, results: dict[Cell, list[Run]]) -> Outc
     return outcome
 
 
-def _method(conditions: Conditions, runs: int, titles: Titles) -> str:
+def _method(conditions: RunOptions, runs: int, titles: Titles) -> str:
     count = max((len(prepared.clean) for prepared in titles.values()), default=0)
     return (
         f"{conditions.video.name}, {count} pictures. Means of {runs} runs from seed "
@@ -95,7 +95,7 @@ def _method(conditions: Conditions, runs: int, titles: Titles) -> str:
 
 def conduct(
     experiment: Experiment,
-    conditions: Conditions,
+    conditions: RunOptions,
     folder: Path,
     progress: Progress = lambda _task, _unit: nullcontext(lambda _done, _total: None),
 ) -> Path:

@@ -24,7 +24,7 @@ class Candidate(NamedTuple):
 
 
 @dataclass
-class Plan:
+class SectionPlan:
     section: Section
     points: list[Settings]
     # By series, then by point.
@@ -66,7 +66,7 @@ def _candidates(common: Settings, series: Series, traces: Path | None) -> list[C
     ]
 
 
-def _plan(experiment: Experiment, section: Section, seed: int, traces: Path | None) -> Plan:
+def _plan(experiment: Experiment, section: Section, seed: int, traces: Path | None) -> SectionPlan:
     points, all_series = experiment.points_of(section), experiment.series_of(section)
     _check(section, list(map(label_of, all_series)), points)
     commons = [{"seed": seed} | experiment.settings | section.settings | one for one in points]
@@ -77,12 +77,12 @@ def _plan(experiment: Experiment, section: Section, seed: int, traces: Path | No
         }
     except MissingTraceError as missing:
         reason = f"the trace {missing} was not found; name its folder with --traces"
-        return Plan(section, points, skipped=reason)
+        return SectionPlan(section, points, skipped=reason)
     priced_by = list(map(make_encoding, commons)) if _is_priced(section, all_series) else []
-    return Plan(section, points, candidates, priced_by)
+    return SectionPlan(section, points, candidates, priced_by)
 
 
-def lay_out(experiment: Experiment, seed: int = 1, traces: Path | None = None) -> list[Plan]:
+def lay_out(experiment: Experiment, seed: int = 1, traces: Path | None = None) -> list[SectionPlan]:
     """`traces` is the folder that trace names are relative to."""
     plans = []
     for section in experiment.section:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from amc_lab.experiments.declaration import Experiment, label_of
 from amc_lab.experiments.plots import plot
-from amc_lab.experiments.results import MEASURES, Estimate, Outcome, cheapest, measured
+from amc_lab.experiments.results import MEASURES, Mean, Outcome, cheapest, measured
 from amc_lab.experiments.standing import TOLERANCE, standings
 from amc_lab.experiments.tables import write_tables
 
@@ -26,7 +26,7 @@ summary { cursor: pointer; color: #5a6779; } em { color: #c2560c; font-style: no
 """
 
 
-def _figure(value: Estimate | None) -> str:
+def _figure(value: Mean | None) -> str:
     if value is None:
         return "out of range"
     return f"{value.mean:.2f}" + (f" <small>± {value.margin:.2f}</small>" if value.margin else "")

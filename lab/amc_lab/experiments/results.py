@@ -26,7 +26,7 @@ MEASURES = {
 _SMALL_T = (12.706, 4.303, 3.182, 2.776, 2.571)  # Student's t at 97.5 %, from one degree of freedom
 
 
-class Estimate(NamedTuple):
+class Mean(NamedTuple):
     mean: float
     margin: float | None  # half the 95 % confidence interval; None for a single run
 
@@ -38,18 +38,18 @@ def _student_t(freedom: int) -> float:
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
 
 
-def estimate(values: list[float]) -> Estimate:
+def estimate(values: list[float]) -> Mean:
     if len(values) == 1:
-        return Estimate(values[0], None)
+        return Mean(values[0], None)
     error = statistics.stdev(values) / math.sqrt(len(values))
-    return Estimate(statistics.fmean(values), _student_t(len(values) - 1) * error)
+    return Mean(statistics.fmean(values), _student_t(len(values) - 1) * error)
 
 
 def values_of(runs: list[Run], measure: str) -> list[float]:
     return [getattr(run, measure) for run in runs]
 
 
-def measured(runs: list[Run], measure: str) -> Estimate:
+def measured(runs: list[Run], measure: str) -> Mean:
     return estimate(values_of(runs, measure))
 
 
@@ -79,7 +79,7 @@ class Outcome:
         """Those of the cheapest candidates, by series and then by point."""
         return {name: [cheapest(at).runs for at in series] for name, series in self.trials.items()}
 
-    def at_equal_bytes(self, chosen: str) -> dict[str, list[Estimate | None]]:
+    def at_equal_bytes(self, chosen: str) -> dict[str, list[Mean | None]]:
         """How far each series lies below the chosen one, at that one's bit rates on the wire.
 
         A series' curve is interpolated in the logarithm of the rate, and never extended.
@@ -88,7 +88,7 @@ class Outcome:
         return {name: [_gap(runs, series) for runs in self.runs[chosen]] for name, series in others}
 
 
-def _gap(runs: list[Run], series: list[list[Run]]) -> Estimate | None:
+def _gap(runs: list[Run], series: list[list[Run]]) -> Mean | None:
     rate, own = measured(runs, "wire_kbps").mean, measured(runs, "psnr_y")
     curve = [(measured(one, "wire_kbps").mean, measured(one, "psnr_y")) for one in series]
     curve.sort(key=lambda point: point[0])
@@ -97,6 +97,6 @@ def _gap(runs: list[Run], series: list[list[Run]]) -> Estimate | None:
     at, rates = math.log(rate), [math.log(kbps) for kbps, _ in curve]
     mean = np.interp(at, rates, [score.mean for _, score in curve])
     margin = np.interp(at, rates, [score.margin or 0 for _, score in curve])
-    return Estimate(
+    return Mean(
         own.mean - float(mean), None if own.margin is None else math.hypot(own.margin, margin)
     )

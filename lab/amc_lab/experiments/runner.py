@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_client.reference import Reference
+from amc_client.reference import ReferenceVideo
 from amc_client.report import Report
 from amc_codec.video.jpeg import JpegCoder
 from amc_codec.video.source import VideoSource
@@ -61,16 +61,16 @@ Titles = dict[Encoding, Prepared]
 
 
 @functools.lru_cache(maxsize=64)
-def _shelf(_thread: int) -> dict[tuple[Path, tuple[int, int], Fraction], Reference]:
+def _shelf(_thread: int) -> dict[tuple[Path, tuple[int, int], Fraction], ReferenceVideo]:
     """A Dask worker runs tasks in several threads, and a reference can serve only one."""
     return {}
 
 
-def _open(path: Path, video: Path) -> tuple[Title, Reference]:
+def _open(path: Path, video: Path) -> tuple[Title, ReferenceVideo]:
     title, shelf = _title(path), _shelf(threading.get_ident())
     if (key := (video, title.sps.size, title.rate)) not in shelf:
         shelf.clear()
-        shelf[key] = Reference(*key, keep=True)
+        shelf[key] = ReferenceVideo(*key, keep=True)
     return title, shelf[key]
 
 
@@ -94,7 +94,7 @@ def _with_rate(cell: Cell, titles: Titles) -> Cell:
     return cell._replace(link=replace(cell.link, rate=rate))
 
 
-def _play(cell: Cell, title: Title, reference: Reference, number: int) -> Report:
+def _play(cell: Cell, title: Title, reference: ReferenceVideo, number: int) -> Report:
     link = cell.link
     if cell.outage:
         # Only run 0 plays a trace from its start, so here each run is run 0 with another seed.
@@ -106,7 +106,7 @@ def _play(cell: Cell, title: Title, reference: Reference, number: int) -> Report
         cell.viewer,
         cell.feedback_delay,
         cell.drop,
-        wary=False,
+        presumes_lossless=False,
         spare_first=cell.spare_first,
     )
     return scenario.run(number, reference)

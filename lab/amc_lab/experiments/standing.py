@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from amc_lab.experiments.declaration import label_of
-from amc_lab.experiments.results import Estimate, Outcome, estimate, measured, values_of
+from amc_lab.experiments.results import Mean, Outcome, estimate, measured, values_of
 from amc_lab.experiments.runner import Run
 
 TOLERANCE = 0.1  # dB
@@ -14,14 +14,14 @@ class Standing(NamedTuple):
     price: float
     best: str  # the other series with the least mean price
     best_price: float
-    difference: Estimate  # positive where the best other series is cheaper
+    difference: Mean  # positive where the best other series is cheaper
 
     @property
     def is_behind(self) -> bool:
         return self.difference.mean > max(TOLERANCE, self.difference.margin or 0)
 
 
-def _difference(own: list[Run], other: list[Run]) -> Estimate:
+def _difference(own: list[Run], other: list[Run]) -> Mean:
     """Runs of one number have one seed, so they are paired. A scenario without chance has one."""
     ours, theirs = values_of(own, "price"), values_of(other, "price")
     numbers = range(max(len(ours), len(theirs)))

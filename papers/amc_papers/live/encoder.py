@@ -25,7 +25,7 @@ from amc_papers.drift import BlockMaps, Finished
 from amc_papers.trial import Guess, copy_of
 from amc_settings.encoding import Encoding
 
-DEPTH = 24  # pictures whose fate can still be heard
+DEPTH = 24  # pictures whose fate can still be reported
 _FORBIDDEN = 1e10
 _WITHIN_SLICES = 2
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.repair.splice import CodedSlice
 from amc_papers.live.encoder import DEPTH, Fate, FeedbackEncoder
-from amc_server.repair.policy import Job, PicturePolicy, Stream, Version
+from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy, SessionContext
 from amc_settings.encoding import LEAST_QP, Encoding
 
 
 class LiveEncoding(PicturePolicy):
     codes_key_pictures = True
 
-    def __init__(self, stream: Stream, mode: int) -> None:
-        super().__init__(stream)
-        title, request = stream.title, stream.request
+    def __init__(self, context: SessionContext, mode: int) -> None:
+        super().__init__(context)
+        title, request = context.title, context.request
         shared = {
             name: int(title.metadata.settings[name])
             for name in ("gop", "refs", "slices", "slice_bytes")
@@ -26,22 +26,22 @@ class LiveEncoding(PicturePolicy):
         self._encoder = FeedbackEncoder(
             title.parameter_nals, title.rate, encoding, mode, request.conceal
         )
-        if not stream.memory.claim(self, self._encoder.decoder.frames.samples.nbytes):
+        if not context.memory.claim(self, self._encoder.decoder.frames.samples.nbytes):
             raise ValueError("the server has no memory left for another live encoder")
         decoder = "native" if title.unusual_feature else "av"
         self._source = ConcealingDecoder(title.metadata.sps, title.metadata.pps, "copy", decoder)
 
-    def version(self, picture: int, default: list[CodedSlice]) -> Job:
-        ledger, idr = self.stream.ledger, self.stream.title.is_key(picture)
+    def choose(self, picture: int, default: list[CodedSlice]) -> Job:
+        sent_packets, idr = self.context.sent_packets, self.context.title.is_key(picture)
         fates = [
-            Fate(tuple(sent.lost), ledger.is_accounted(sent))
-            for sent in ledger.pictures[: -DEPTH - 1 : -1]
+            Fate(tuple(sent.lost), sent_packets.is_reported(sent))
+            for sent in sent_packets.pictures[: -DEPTH - 1 : -1]
         ]
-        loss = self.stream.meter.fraction_lost
+        loss = self.context.meter.fraction_lost
 
-        def run() -> Version:
+        def run() -> OutgoingPicture:
             source = self._source.decode([one.nal for one in default], idr=idr, whole=True).picture
             pieces = self._encoder.code(source, idr, fates, loss)
-            return Version([CodedSlice(*piece) for piece in pieces], heals=True)
+            return OutgoingPicture([CodedSlice(*piece) for piece in pieces], heals=True)
 
-        return Job(run, lambda version: version, run, math.inf)
+        return Job(run, lambda outgoing: outgoing, run, math.inf)

@@ -18,7 +18,7 @@ from amc_codec.jit.types import Bytes, Int32, Int32s, array_of
 from amc_codec.jit.vector import lane, total, with_lane
 from amc_codec.pixels.compare import energy
 from amc_codec.pixels.frames import Frames, block_at, place_of
-from amc_codec.pixels.inter import Source, area_of, predict_inter, predict_luma
+from amc_codec.pixels.inter import MotionSource, area_of, predict_inter, predict_luma
 from amc_codec.pixels.transform import to_scan_order
 from amc_codec.syntax.macroblock import (
     CODING_ORDER,
@@ -57,7 +57,7 @@ def _measure(frames: Frames, slot: int, slots: Int32s, grid: Grid, errors: Error
     for address in range(len(errors)):
         mb = macroblock_at(grid, address)
         for candidate in range(_USUAL + 1):
-            source = Source(signed(slots[0]), 0, 0)
+            source = MotionSource(signed(slots[0]), 0, 0)
             if candidate < STILL:
                 other = grid[mb.y + NEIGHBOURS[candidate, 1], mb.x + NEIGHBOURS[candidate, 0]]
                 block = NEIGHBOURS[candidate, 2]
@@ -66,7 +66,7 @@ def _measure(frames: Frames, slot: int, slots: Int32s, grid: Grid, errors: Error
                     errors[address, candidate, 2] = errors[address, candidate, 3] = _UNUSABLE
                     continue
                 x, y = signed(other.mv_x[block]), signed(other.mv_y[block])
-                source = Source(signed(slots[other.ref[block]]), x, y)
+                source = MotionSource(signed(slots[other.ref[block]]), x, y)
             predict_luma(frames, SCRATCH_SLOT, area_of(mb, WHOLE), source)
             tried = place_of(frames, GUESS_SLOT if candidate == _USUAL else SCRATCH_SLOT, mb)
             for block in range(16):

@@ -20,11 +20,11 @@ from aiortc import (
 )
 
 from amc_server.repair.modes import BROWSER_MODE
-from amc_server.session.standard import StockSession, Track, Wiring
-from amc_server.workers.pool import Fleet, ServerFullError
+from amc_server.session.standard import StandardSession, Track, Tracks
+from amc_server.workers.pool import ServerFullError, WorkerPool
 from amc_title.reader import Title
 from amc_wire.messages import SessionRequest
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MEDIA, RESEND, SOUND
 
 _CODECS = {"video": ("video/h264", "video/rtx"), "audio": ("audio/opus",)}
@@ -96,12 +96,12 @@ class _Peer:
             raise ServerFullError("WebRTC needs a network interface other than loopback")
         return answer
 
-    def wiring(self) -> Wiring:
+    def tracks(self) -> Tracks:
         video, sound = self.media["video"], self.media.get("audio")
         h264, track = _payload_type(video, "h264"), Track(self._send, self._send)
         types = {MEDIA: h264, RESEND: _payload_type(video, "rtx", h264)}
         types[SOUND] = _payload_type(sound, "opus") if sound else None
-        return Wiring("webrtc", track, track if sound else None, types)
+        return Tracks("webrtc", track, track if sound else None, types)
 
     def _send(self, data: bytes) -> None:
         with contextlib.suppress(asyncio.QueueFull):
@@ -116,8 +116,8 @@ class _Peer:
 
 
 class Browsers:
-    def __init__(self, fleet: Fleet, ice_servers: Sequence[str]) -> None:
-        self._fleet, self._servers = fleet, [*map(ice_server, ice_servers)]
+    def __init__(self, pool: WorkerPool, ice_servers: Sequence[str]) -> None:
+        self._pool, self._servers = pool, [*map(ice_server, ice_servers)]
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:
@@ -143,30 +143,30 @@ class Browsers:
         task.add_done_callback(self._tasks.discard)
         return session.description.id, answer
 
-    async def _open(self, peer: _Peer, title: Title, *, loop: bool) -> StockSession:
+    async def _open(self, peer: _Peer, title: Title, *, loop: bool) -> StandardSession:
         ssrcs = [one.ssrc for one in peer.media["video"].ssrc]
         request = SessionRequest(
             title="", repair="resend", latency=_LATENCY, sound="audio" in peer.media, loop=loop
         )
-        session = await self._fleet.open_stock(
-            title, request, BROWSER_MODE, peer.wiring(), ssrc=ssrcs[0], repair_ssrc=ssrcs[-1]
+        session = await self._pool.open_standard(
+            title, request, BROWSER_MODE, peer.tracks(), ssrc=ssrcs[0], repair_ssrc=ssrcs[-1]
         )
         if session.description.sound:
             session.description.sound.ssrc = peer.media["audio"].ssrc[0].ssrc
         return session
 
-    async def _serve(self, peer: _Peer, session: StockSession) -> None:
-        media, changed = self._fleet.local.media, asyncio.Event()
+    async def _serve(self, peer: _Peer, session: StandardSession) -> None:
+        media, changed = self._pool.local.media, asyncio.Event()
 
-        async def hear(packet: Any) -> None:
-            feedback = Control(0, session.description.ssrc)
+        async def receive_rtcp(packet: Any) -> None:
+            feedback = RtcpCompound(0, session.description.ssrc)
             feedback.take_standard(packet)
-            session.hear(feedback, media.now())
+            session.receive_rtcp(feedback, media.now())
             media.wake(session)
 
-        peer.senders["video"]._handle_rtcp_packet = hear  # type: ignore[method-assign]
+        peer.senders["video"]._handle_rtcp_packet = receive_rtcp  # type: ignore[method-assign]
         peer.connection.on("connectionstatechange", changed.set)
-        media.hub.on_end[session.description.id] = changed.set
+        media.table.on_end[session.description.id] = changed.set
         carrying = None
         try:
             async with asyncio.timeout(_CONNECT_SECONDS) as timeout:

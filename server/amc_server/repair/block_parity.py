@@ -1,6 +1,6 @@
 """Mode `fec` for viewers of protocol 1. A block spans as many pictures as the latency allows."""
 
-from amc_server.repair.policy import PacketPolicy, Stream
+from amc_server.repair.policy import PacketPolicy, SessionContext
 from amc_server.transport.sent_packets import SentPicture
 from amc_wire.block_parity import MAX_BLOCK, protect
 from amc_wire.rtp import RtpPacket
@@ -9,10 +9,10 @@ _MARGIN = 0.02  # seconds of the latency that are left for the parity to arrive
 
 
 class BlockParity(PacketPolicy):
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream)
-        waiting = max(stream.request.latency - _MARGIN, 0)
-        self._span = min(int(waiting / stream.clock.interval) + 1, MAX_BLOCK)  # pictures
+    def __init__(self, context: SessionContext) -> None:
+        super().__init__(context)
+        waiting = max(context.request.latency - _MARGIN, 0)
+        self._span = min(int(waiting / context.clock.interval) + 1, MAX_BLOCK)  # pictures
         self._pictures: list[tuple[SentPicture, list[RtpPacket]]] = []
         self._owed = 0.5  # parity packets, with the fraction that earlier blocks left over
 
@@ -24,17 +24,17 @@ class BlockParity(PacketPolicy):
                 parity = self._close()
         self._pictures.append((sent, packets))
         # A key picture ends its block: its large packets would make all the parity large.
-        is_last = self.stream.title.left_in_group(sent.picture) == 0
+        is_last = self.context.title.left_in_group(sent.picture) == 0
         if len(self._pictures) == self._span or sent.is_key or is_last:
             parity += self._close()
-        self.stream.meter.count_packets(parity, now)
+        self.context.meter.count_packets(parity, now)
         return packets + parity
 
     def _close(self) -> list[RtpPacket]:
         numbered = [(sent.tick, packet) for sent, packets in self._pictures for packet in packets]
         # A whole group hangs on a key picture, so it gets twice the parity.
-        rate = min(self.stream.request.fec_rate * (1 + self._pictures[-1][0].is_key), 1)
-        self._pictures, parity, credit = [], [], self.stream.meter.credit
+        rate = min(self.context.request.fec_rate * (1 + self._pictures[-1][0].is_key), 1)
+        self._pictures, parity, credit = [], [], self.context.meter.credit
         for start in range(0, len(numbered), MAX_BLOCK):
             block = numbered[start : start + MAX_BLOCK]
             count, self._owed = divmod(self._owed + rate * len(block), 1)

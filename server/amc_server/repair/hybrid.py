@@ -1,15 +1,15 @@
 """The packets of mode `auto`: resends, and parity where a resend would come too late.
 
-Parity covers all that the viewer has not yet accounted for, so parity that is under way when a
+Parity covers all that the viewer has not yet reported on, so parity that is under way when a
 loss is reported may restore it before a resend could. Only what that leaves over is resent.
 """
 
 import math
 from collections import deque
 
-from amc_server.repair.parity import ParityEncoder, Source
-from amc_server.repair.parity_rate import Conditions, best_rate
-from amc_server.repair.policy import Stream
+from amc_server.repair.parity import ParityEncoder, SourcePacket
+from amc_server.repair.parity_rate import PathConditions, best_rate
+from amc_server.repair.policy import SessionContext
 from amc_server.repair.resend import Resender
 from amc_server.transport.pacer import PACKET_OVERHEAD
 from amc_server.transport.sent_packets import SentPicture
@@ -21,9 +21,9 @@ _RATE_INTERVAL = 0.1  # seconds for which a parity rate is kept
 
 
 class ResendsAndParity(Resender):
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream, even_if_late=True)
-        self._encoder = ParityEncoder(stream)
+    def __init__(self, context: SessionContext) -> None:
+        super().__init__(context, even_if_late=True)
+        self._encoder = ParityEncoder(context)
         self._rate, self._rate_until = 0.0, -math.inf
         self._under_way: deque[tuple[float, int]] = deque()  # when parity left; its window's start
 
@@ -31,9 +31,9 @@ class ResendsAndParity(Resender):
         super().protect(sent, packets, now)
         if now >= self._rate_until:
             self._rate, self._rate_until = self._choose_rate(sent, now), now + _RATE_INTERVAL
-        settled = min(self.stream.ledger.settled, min(self.lost, default=math.inf))
+        settled = min(self.context.sent_packets.settled, min(self.lost, default=math.inf))
 
-        def is_settled(source: Source) -> bool:
+        def is_settled(source: SourcePacket) -> bool:
             return source.packet.sequence < settled
 
         room = self._room(sent, packets, now) if self._rate else 0
@@ -44,7 +44,7 @@ class ResendsAndParity(Resender):
 
     def _room(self, sent: SentPicture, packets: list[RtpPacket], now: float) -> float:
         """The bytes that can follow this picture without making the next one late, or later."""
-        title, timeline, pacer = self.stream.title, self.stream.timeline, self.stream.pacer
+        title, timeline, pacer = self.context.title, self.context.timeline, self.context.pacer
         capacity, following = pacer.capacity or pacer.title_rate, sent.tick + 1
         if not timeline.has_picture(following):
             return math.inf
@@ -56,12 +56,12 @@ class ResendsAndParity(Resender):
         return (free_by - pacer.backlog(now)) * capacity - size
 
     def _choose_rate(self, sent: SentPicture, now: float) -> float:
-        title, timeline, pacer = self.stream.title, self.stream.timeline, self.stream.pacer
+        title, timeline, pacer = self.context.title, self.context.timeline, self.context.pacer
         if pacer.capacity is None:
             return 0.0
         mean_packet = self._encoder.mean_packet
         packet_rate = title.metadata.default_bytes / title.duration / mean_packet
-        conditions = Conditions(
+        conditions = PathConditions(
             pacer.loss.share,
             pacer.loss.burst,
             packet_rate,
@@ -72,14 +72,20 @@ class ResendsAndParity(Resender):
         return best_rate(conditions, _SPARE_SHARE * (pacer.capacity / pacer.title_rate - 1))
 
     def _uncovered(self, sequences: list[int], now: float) -> list[int]:
-        pacer, ledger, under_way = self.stream.pacer, self.stream.ledger, self._under_way
+        pacer, sent_packets, under_way = (
+            self.context.pacer,
+            self.context.sent_packets,
+            self._under_way,
+        )
         while under_way and under_way[0][0] <= pacer.reported_until:
             under_way.popleft()
         if not (sequences and under_way):
             return sequences
         # Some of that parity will be lost, and some will go to losses that are not reported yet.
         covering = sum(start <= sequences[0] for _, start in under_way)
-        spare = covering - pacer.loss.share * (covering + ledger.next_sequence - ledger.settled)
+        spare = covering - pacer.loss.share * (
+            covering + sent_packets.next_sequence - sent_packets.settled
+        )
         uncovered = []
         for sequence in sequences:
             spare -= math.ceil(self._size(sequence) / self._encoder.width)

@@ -3,7 +3,7 @@
 from amc_codec.repair.choose import NO_CHOICES
 from amc_codec.repair.refresh import intra_picture
 from amc_codec.repair.splice import CodedSlice
-from amc_server.repair.policy import Job, Stream, Version
+from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.repair.stored import StoredAlternatives, extra_bytes
 from amc_server.transport.sent_packets import SentPicture
 
@@ -13,15 +13,15 @@ _FINER = 1  # than the title's quantiser; x264 takes three more off for an intra
 class KeyPictures(StoredAlternatives):
     """Stored alternatives only keep the next pictures from reaching back past the intra picture."""
 
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream)
-        if feature := stream.title.unusual_feature:
+    def __init__(self, context: SessionContext) -> None:
+        super().__init__(context)
+        if feature := context.title.unusual_feature:
             raise ValueError(f"repair mode keyframe cannot serve a title with {feature}")
         self._losses: set[SentPicture] = set()
         self._fresh_from = 0  # the number of the last intra picture sent
         self._least_bytes = 0
 
-    def on_sent(self, sent: SentPicture, version: Version) -> None:
+    def on_sent(self, sent: SentPicture, outgoing: OutgoingPicture) -> None:
         if sent.is_key:
             self._start_afresh(sent.number)
 
@@ -35,12 +35,12 @@ class KeyPictures(StoredAlternatives):
         self._fresh_from = number
         self._losses.clear()
 
-    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
-        title, tracker, meter = self.stream.title, self.stream.tracker, self.stream.meter
+    def choose(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture | Job:
+        title, tracker, meter = self.context.title, self.context.tracker, self.context.meter
         if not self._losses:
-            return self.stored_version(picture, default)._replace(heals=False)
+            return self.with_stored(picture, default)._replace(heals=False)
         if meter.credit < self._least_bytes:
-            return Version(default)
+            return OutgoingPicture(default)
 
         def run() -> list[CodedSlice]:
             group = [title.nals(one) for one in range(title.key_before(picture), picture + 1)]
@@ -49,19 +49,19 @@ class KeyPictures(StoredAlternatives):
         def write_off() -> None:
             meter.key_frames += 1
             tracker.write_off(picture)
-            self._start_afresh(self.stream.ledger.pictures[-1].number + 1)
+            self._start_afresh(self.context.sent_packets.pictures[-1].number + 1)
 
-        def finish(slices: list[CodedSlice]) -> Version:
+        def finish(slices: list[CodedSlice]) -> OutgoingPicture:
             self._least_bytes = extra_bytes(slices, default)
             if self._least_bytes > meter.credit:
-                return Version(default)
+                return OutgoingPicture(default)
             write_off()
             tracker.make_good(picture, NO_CHOICES)
-            return Version(slices, heals=True)
+            return OutgoingPicture(slices, heals=True)
 
-        def fall_back() -> Version:
+        def fall_back() -> OutgoingPicture:
             meter.fallbacks += 1
             write_off()
-            return self.stored_version(picture, default)
+            return self.with_stored(picture, default)
 
         return Job(run, finish, fall_back)

@@ -1,7 +1,7 @@
 """AMC-2: mirror the viewer's decoder, and code replacements from what it really has.
 
 The mirror starts with the first loss and is put away after a whole group without one. It belongs to
-whichever job is running; the session only hands it news. Whenever its answer cannot be had in time,
+whichever job is running; the session only hands it changes. Whenever its answer cannot be had in time,
 or it has been found wrong, or the server has no memory for it, the stored alternatives stand in.
 """
 
@@ -16,9 +16,9 @@ from amc_codec.jit.types import Bytes
 from amc_codec.repair.lifetime import quantisers, risk
 from amc_codec.repair.mirror import Arrival, Mirror
 from amc_codec.repair.replacements import Rules, code_replacements
-from amc_codec.repair.splice import CodedSlice, Repair
+from amc_codec.repair.splice import CodedSlice, Replacements
 from amc_codec.video.picture import Picture
-from amc_server.repair.policy import Job, Stream, Version
+from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.repair.stored import StoredAlternatives
 from amc_server.transport.sent_packets import SentPicture
 from amc_settings.encoding import Role
@@ -30,46 +30,46 @@ _MAX_DEPTH = 40  # pictures that the mirror can take back
 class MirroredAlternatives(StoredAlternatives):
     def __init__(
         self,
-        stream: Stream,
+        context: SessionContext,
         *,
         use_stored: bool = False,
         source: Callable[[int], Picture] | None = None,
     ) -> None:
         """With a `source`, this is a live encoder that codes toward it."""
-        super().__init__(stream)
-        if stream.request.conceal not in METHODS:
-            raise ValueError(f"unknown concealment {stream.request.conceal!r}")
+        super().__init__(context)
+        if context.request.conceal not in METHODS:
+            raise ValueError(f"unknown concealment {context.request.conceal!r}")
         self._use_stored, self._source = use_stored, source
         self.mirror: Mirror | None = None
         self._job: Job | None = None
-        self._news: set[SentPicture] = set()
+        self._changed: set[SentPicture] = set()
         self._checks: dict[int, int] = {}
         self._last_loss = -1  # numbers of sent pictures, like the next two
         self._last_key = 0
         self._trusted_from = 0
 
-    def on_sent(self, sent: SentPicture, version: Version) -> None:
-        if len(version.replaced):
-            sent.nals = [coded.nal for coded in version.slices]
+    def on_sent(self, sent: SentPicture, outgoing: OutgoingPicture) -> None:
+        if len(outgoing.replaced):
+            sent.nals = [coded.nal for coded in outgoing.slices]
         if sent.is_key:
             if self._last_loss < self._last_key:
                 self.close()
             self._last_key = sent.number
             self._trusted_from = min(self._trusted_from, sent.number)
         if self.mirror:
-            self._news.add(sent)
+            self._changed.add(sent)
 
     def on_loss(self, sent: SentPicture) -> None:
         self._last_loss = max(self._last_loss, sent.number)
         if self.mirror is None and self._is_trusted:
             self._start_mirror()
         if self.mirror:
-            self._news.add(sent)
+            self._changed.add(sent)
 
     def on_checksum(self, sent: SentPicture, checksum: int) -> None:
         if sent.number < max(self._trusted_from, self._last_key):
             return
-        if self.mirror or checksum != self.stream.title.checksum(sent.picture):
+        if self.mirror or checksum != self.context.title.checksum(sent.picture):
             self._checks[sent.number] = checksum
 
     def on_resume(self) -> None:
@@ -79,25 +79,25 @@ class MirroredAlternatives(StoredAlternatives):
     def close(self) -> None:
         self.mirror = self._job = None
         self._checks.clear()
-        self._news.clear()
+        self._changed.clear()
 
     @property
     def _is_trusted(self) -> bool:
         return self._trusted_from <= self._last_key
 
     def _start_mirror(self) -> None:
-        title, request, pacer = self.stream.title, self.stream.request, self.stream.pacer
+        title, request, pacer = self.context.title, self.context.request, self.context.pacer
         seconds = 1.5 * (pacer.round_trip or 0) + min(request.latency, 0.2) + 0.1
         depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
-        past = {sent.number: self._arrival(sent) for sent in self.stream.ledger.pictures}
+        past = {sent.number: self._arrival(sent) for sent in self.context.sent_packets.pictures}
         mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals, past)
-        if self.stream.memory.claim(mirror, mirror.frames.samples.nbytes):
+        if self.context.memory.claim(mirror, mirror.frames.samples.nbytes):
             self.mirror = mirror
         else:
             self._trusted_from = sys.maxsize
 
     def _arrival(self, sent: SentPicture) -> Arrival:
-        nals = sent.nals or self.stream.title.nals(sent.picture)
+        nals = sent.nals or self.context.title.nals(sent.picture)
         kept = [nal for index, nal in enumerate(nals) if index not in sent.lost]
         return Arrival(
             sent.picture, sent.is_key, kept, not sent.lost, sent.tick % CHECK_INTERVAL == 0
@@ -105,54 +105,55 @@ class MirroredAlternatives(StoredAlternatives):
 
     def _touched(self, picture: int) -> Bytes:
         """The macroblocks that a loss reaches, which only the replace-all rule asks about."""
-        sps = self.stream.title.sps
-        if self.stream.request.replace != "all":
+        sps = self.context.title.sps
+        if self.context.request.replace != "all":
             return np.zeros(sps.macroblocks, np.uint8)
-        return (self.stream.tracker.worst_errors(picture) > 0).view(np.uint8)
+        return (self.context.tracker.worst_errors(picture) > 0).view(np.uint8)
 
-    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
-        if Role.SI in self.stream.title.picture(picture).others:  # an SP picture is left alone
-            return self.stored_version(picture, default)
+    def choose(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture | Job:
+        if Role.SI in self.context.title.picture(picture).others:  # an SP picture is left alone
+            return self.with_stored(picture, default)
         if self.mirror is None:
-            send = self._start_over if self._checks else self.stored_version
+            send = self._start_over if self._checks else self.with_stored
             return send(picture, default)
 
-        def fall_back() -> Version:
-            self.stream.meter.fallbacks += 1
-            return self.stored_version(picture, default)
+        def fall_back() -> OutgoingPicture:
+            self.context.meter.fallbacks += 1
+            return self.with_stored(picture, default)
 
         if self._job and not self._job.is_done:
             return fall_back()
 
-        def finish(result: Repair | None) -> Version:
+        def finish(result: Replacements | None) -> OutgoingPicture:
             if result is None:
                 return self._start_over(picture, default)
-            version, choices = self.splice(default, result)
-            self.stream.tracker.make_good(picture, choices)
-            return version
+            outgoing, choices = self.splice(default, result)
+            self.context.tracker.make_good(picture, choices)
+            return outgoing
 
         self._job = Job(self._work(self.mirror, picture), finish, fall_back)
         return self._job
 
-    def _work(self, mirror: Mirror, picture: int) -> Callable[[], Repair | None]:
+    def _work(self, mirror: Mirror, picture: int) -> Callable[[], Replacements | None]:
         """The job's part, which gives None if the viewer's checksums prove the mirror wrong."""
-        title, ledger = self.stream.title, self.stream.ledger
+        title, sent_packets = self.context.title, self.context.sent_packets
         mirror.learn(
-            {sent.number: self._arrival(sent) for sent in self._news}, ledger.pictures[0].number
+            {sent.number: self._arrival(sent) for sent in self._changed},
+            sent_packets.pictures[0].number,
         )
-        self._news.clear()
+        self._changed.clear()
         checks, self._checks = self._checks, {}
-        number, touched = ledger.pictures[-1].number + 1, self._touched(picture)
+        number, touched = sent_packets.pictures[-1].number + 1, self._touched(picture)
         fixed_qp = title.metadata.settings.get("alt_qp")
         rule = quantisers(title.left_in_group(picture), int(fixed_qp) if fixed_qp else None)
-        always = self.stream.request.replace == "all"
-        meter, pacer = self.stream.meter, self.stream.pacer
+        always = self.context.request.replace == "all"
+        meter, pacer = self.context.meter, self.context.pacer
         # The paper's own AMC-2 and live encoder take no account of losses still to be reported.
         in_doubt = int((pacer.round_trip or 0) * title.rate) if self._use_stored else 0
         at_risk = risk(meter.fraction_lost, in_doubt, title.left_in_group(picture))
         rules = Rules(rule, self._use_stored, always, self._source is not None, in_doubt, at_risk)
 
-        def run() -> Repair | None:
+        def run() -> Replacements | None:
             mirror.catch_up()
             if any(mirror.checksums.get(checked, crc) != crc for checked, crc in checks.items()):
                 return None
@@ -164,9 +165,9 @@ class MirroredAlternatives(StoredAlternatives):
 
         return run
 
-    def _start_over(self, picture: int, default: list[CodedSlice]) -> Version:
+    def _start_over(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture:
         """Nobody knows what the viewer has. Send intra, and do without the mirror in this group."""
-        self.stream.meter.disagreements += 1
-        self.stream.tracker.write_off(picture)
+        self.context.meter.disagreements += 1
+        self.context.tracker.write_off(picture)
         self.on_resume()
-        return self.stored_version(picture, default)
+        return self.with_stored(picture, default)

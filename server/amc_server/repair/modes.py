@@ -10,19 +10,19 @@ from amc_server.repair.block_parity import BlockParity
 from amc_server.repair.hybrid import ResendsAndParity
 from amc_server.repair.keyframe import KeyPictures
 from amc_server.repair.mirrored import MirroredAlternatives
-from amc_server.repair.nack import AskedKeyPictures, AskedResends
+from amc_server.repair.nack import NackResponder, PliResponder
 from amc_server.repair.parity import FixedParity
-from amc_server.repair.policy import PacketPolicy, PicturePolicy, Stream
+from amc_server.repair.policy import PacketPolicy, PicturePolicy, SessionContext
 from amc_server.repair.resend import Resender
 from amc_server.repair.stored import StoredAlternatives
 from amc_wire.messages import SessionRequest
 
 
 class Mode(NamedTuple):
-    pictures: Callable[[Stream], PicturePolicy] = PicturePolicy
-    packets: Callable[[Stream], PacketPolicy] = PacketPolicy
+    pictures: Callable[[SessionContext], PicturePolicy] = PicturePolicy
+    packets: Callable[[SessionContext], PacketPolicy] = PacketPolicy
     is_mirrored: bool = False
-    is_stock: bool = False  # for a receiver of which nothing may be assumed
+    is_standard: bool = False  # for a receiver of which nothing may be assumed
 
 
 MODES = {
@@ -44,11 +44,11 @@ _PROTOCOL_1_MODES = MODES | {
     "fec": Mode(packets=BlockParity),
 }
 RTSP_MODES = {
-    "amc1": Mode(StoredAlternatives, is_stock=True),
-    "resend": Mode(packets=AskedResends, is_stock=True),
-    "none": Mode(is_stock=True),
+    "amc1": Mode(StoredAlternatives, is_standard=True),
+    "resend": Mode(packets=NackResponder, is_standard=True),
+    "none": Mode(is_standard=True),
 }
-BROWSER_MODE = Mode(AskedKeyPictures, AskedResends, is_stock=True)
+BROWSER_MODE = Mode(PliResponder, NackResponder, is_standard=True)
 
 
 def find_mode(name: str, modes: dict[str, Mode] = MODES) -> Mode:

@@ -1,4 +1,4 @@
-"""For stock receivers, which keep their own time: do what they ask, within reason."""
+"""For standard receivers, which keep their own time: do what they ask, within reason."""
 
 import math
 from collections import deque
@@ -7,9 +7,15 @@ from amc_codec.repair.refresh import idr_pictures
 from amc_codec.repair.splice import CodedSlice
 from amc_codec.syntax.rewrite import with_frame_num
 from amc_codec.syntax.slice_header import parse_slice
-from amc_server.repair.policy import Job, PacketPolicy, PicturePolicy, Stream, Version
+from amc_server.repair.policy import (
+    Job,
+    OutgoingPicture,
+    PacketPolicy,
+    PicturePolicy,
+    SessionContext,
+)
 from amc_server.transport.sent_packets import SentPicture
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket
 
 _KEPT_SECONDS, _KEPT_PACKETS = 2.0, 20_000
@@ -18,11 +24,11 @@ _KEY_GAP, _KEY_PATIENCE = 0.3, 1.0
 _FINER = 2  # than the title's quantiser, since the rest of the group inherits the error
 
 
-class AskedResends(PacketPolicy):
+class NackResponder(PacketPolicy):
     """Each packet and each byte sent earns one of resends, so NACKs at most double the traffic."""
 
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream)
+    def __init__(self, context: SessionContext) -> None:
+        super().__init__(context)
         self._order: deque[tuple[float, int]] = deque()
         self._kept: dict[int, tuple[RtpPacket, float]] = {}  # each with when it last left
         self._waiting: deque[RtpPacket] = deque()
@@ -40,11 +46,11 @@ class AskedResends(PacketPolicy):
             self._kept.pop(self._order.popleft()[1], None)
         self._packets_earned = min(self._packets_earned + len(packets), len(self._order))
         earned = self._bytes_earned + sum(len(packet.payload) for packet in packets)
-        self._bytes_earned = min(earned, _KEPT_SECONDS * self.stream.pacer.title_rate)
+        self._bytes_earned = min(earned, _KEPT_SECONDS * self.context.pacer.title_rate)
         return packets
 
-    def on_feedback(self, feedback: Control, now: float) -> None:
-        pacer = self.stream.pacer
+    def on_feedback(self, feedback: RtcpCompound, now: float) -> None:
+        pacer = self.context.pacer
         gap = max(pacer.least_round_trip / 2, _LEAST_GAP)
         for sequence in [] if pacer.is_congested(now) else feedback.nacks:
             packet, left_at = self._kept.get(sequence, (None, now))
@@ -59,38 +65,38 @@ class AskedResends(PacketPolicy):
     def take_resend(self, now: float) -> RtpPacket | None:
         if not self._waiting:
             return None
-        self.stream.meter.count_packets([self._waiting[0]], now)
+        self.context.meter.count_packets([self._waiting[0]], now)
         return self._waiting.popleft()
 
     def may_arrive(self, sequence: int) -> bool:
         return True
 
 
-class AskedKeyPictures(PicturePolicy):
+class PliResponder(PicturePolicy):
     """An IDR picture in mid-group, which is all that a browser takes up again from.
 
     A few pictures are coded anew, until the default ones no longer refer to before it.
     """
 
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream)
+    def __init__(self, context: SessionContext) -> None:
+        super().__init__(context)
         self._is_wanted, self._key_sent_at = False, -math.inf
         self._fresh_from: int | None = None
         self._recoded: deque[list[CodedSlice]] = deque()
 
     def on_key_request(self, now: float) -> None:
         """One that comes on the heels of a key picture has crossed it."""
-        self._is_wanted |= now > self._key_sent_at + (self.stream.pacer.round_trip or 0) + _KEY_GAP
+        self._is_wanted |= now > self._key_sent_at + (self.context.pacer.round_trip or 0) + _KEY_GAP
 
-    def on_sent(self, sent: SentPicture, version: Version) -> None:
+    def on_sent(self, sent: SentPicture, outgoing: OutgoingPicture) -> None:
         if sent.is_key:
             self._fresh_from = None
             self._recoded.clear()
-        if sent.is_key or version.is_idr:
+        if sent.is_key or outgoing.is_idr:
             self._is_wanted, self._key_sent_at = False, sent.started_at
 
-    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
-        title, meter = self.stream.title, self.stream.meter
+    def choose(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture | Job:
+        title, meter = self.context.title, self.context.meter
         if not self._is_wanted or meter.is_congested:
             return self._going_on(picture, default)
         count = min(title.pps.reference_count, title.left_in_group(picture) + 1)
@@ -100,23 +106,25 @@ class AskedKeyPictures(PicturePolicy):
             qp = max(title.metadata.qp - _FINER, 1)
             return idr_pictures(title.parameter_nals, group, count, qp)
 
-        def finish(pictures: list[list[CodedSlice]]) -> Version:
+        def finish(pictures: list[list[CodedSlice]]) -> OutgoingPicture:
             self._fresh_from, self._recoded = picture, deque(pictures[1:])
             meter.key_frames += 1
-            return Version(pictures[0], heals=True, is_idr=True)
+            return OutgoingPicture(pictures[0], heals=True, is_idr=True)
 
-        def fall_back() -> Version:
+        def fall_back() -> OutgoingPicture:
             self._is_wanted = False  # the viewer will ask again
             meter.fallbacks += 1
             return self._going_on(picture, default)
 
         return Job(run, finish, fall_back, _KEY_PATIENCE)
 
-    def _going_on(self, picture: int, default: list[CodedSlice]) -> Version:
+    def _going_on(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture:
         if self._recoded:
-            return Version(self._recoded.popleft())
+            return OutgoingPicture(self._recoded.popleft())
         if self._fresh_from is None:
-            return Version(default)
-        sets, number = self.stream.title.parameter_sets, picture - self._fresh_from
+            return OutgoingPicture(default)
+        sets, number = self.context.title.parameter_sets, picture - self._fresh_from
         nals = (with_frame_num(parse_slice(one.nal, sets), number) for one in default)
-        return Version([one._replace(nal=nal) for one, nal in zip(default, nals, strict=True)])
+        return OutgoingPicture(
+            [one._replace(nal=nal) for one, nal in zip(default, nals, strict=True)]
+        )

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from amc_server.repair.policy import PacketPolicy, Stream
+from amc_server.repair.policy import PacketPolicy, SessionContext
 from amc_server.transport.sent_packets import SentPicture
 from amc_wire import parity
 from amc_wire.rtp import MAX_PAYLOAD, RtpPacket
@@ -15,7 +15,7 @@ _WIDTH = 1.3  # of parity, in mean packets: enough to restore most packets with 
 _MARGIN = 0.01  # seconds of the latency that are left for the parity to arrive
 
 
-class Source(NamedTuple):
+class SourcePacket(NamedTuple):
     sent: SentPicture
     packet: RtpPacket
 
@@ -23,12 +23,12 @@ class Source(NamedTuple):
 class ParityEncoder:
     """Makes parity as a share of the bytes that it protects."""
 
-    def __init__(self, stream: Stream) -> None:
-        self._stream, metadata = stream, stream.title.metadata
+    def __init__(self, context: SessionContext) -> None:
+        self._context, metadata = context, context.title.metadata
         mean_slice = metadata.default_bytes / max(metadata.slices, 1)
         self.mean_packet = min(max(mean_slice, 1), MAX_PAYLOAD)
         self._columns = min(parity.symbol_count(_WIDTH * self.mean_packet), parity.MAX_COLUMNS)
-        self.window: deque[Source] = deque(maxlen=parity.MAX_WINDOW)
+        self.window: deque[SourcePacket] = deque(maxlen=parity.MAX_WINDOW)
         self._owed = self.width / 2  # bytes
         self._count, self._room = 0, math.inf
 
@@ -41,7 +41,7 @@ class ParityEncoder:
         sent: SentPicture,
         packets: list[RtpPacket],
         rate: float,
-        is_settled: Callable[[Source], bool],
+        is_settled: Callable[[SourcePacket], bool],
         now: float,
         room: float = math.inf,
     ) -> list[RtpPacket]:
@@ -57,10 +57,10 @@ class ParityEncoder:
             window.popleft()
         for start in range(0, len(packets), _CHUNK):
             chunk = packets[start : start + _CHUNK]
-            window += (Source(sent, packet) for packet in chunk)
+            window += (SourcePacket(sent, packet) for packet in chunk)
             self._owed += rate * sum(len(packet.payload) for packet in chunk)
             outgoing += chunk + self._pay(now)
-        if rate and not self._stream.timeline.has_picture(sent.tick + 1):
+        if rate and not self._context.timeline.has_picture(sent.tick + 1):
             self._owed += self.width / 2  # nothing will follow, so round to the nearest packet
             outgoing += self._pay(now)
         if self._room < self.width:
@@ -68,13 +68,13 @@ class ParityEncoder:
         return outgoing
 
     @staticmethod
-    def _follows(last: Source, sent: SentPicture, packet: RtpPacket) -> bool:
+    def _follows(last: SourcePacket, sent: SentPicture, packet: RtpPacket) -> bool:
         """A restored packet's place in the title must follow from that of the window's first."""
         jumps = [one.position and one.position.jumps for one in (last.packet, packet)]
         return sent.tick == last.sent.tick + 1 and jumps[0] == jumps[1]
 
     def _pay(self, now: float) -> list[RtpPacket]:
-        size, meter = parity.parity_size(len(self.window), self._columns), self._stream.meter
+        size, meter = parity.parity_size(len(self.window), self._columns), self._context.meter
         count = int(max(min(self._owed, self._room), 0) / size)
         self._owed, self._room = self._owed - count * size, self._room - count * size
         count = int(min(count, meter.credit / size))
@@ -90,14 +90,14 @@ class ParityEncoder:
 class FixedParity(PacketPolicy):
     """The window holds the pictures that parity sent now could still restore in time."""
 
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream)
-        self._encoder = ParityEncoder(stream)
+    def __init__(self, context: SessionContext) -> None:
+        super().__init__(context)
+        self._encoder = ParityEncoder(context)
 
     def protect(self, sent: SentPicture, packets: list[RtpPacket], now: float) -> list[RtpPacket]:
-        stream = self.stream
+        context = self.context
 
-        def is_settled(source: Source) -> bool:
-            return stream.timeline.time_left(source.sent.tick, now) < _MARGIN
+        def is_settled(source: SourcePacket) -> bool:
+            return context.timeline.time_left(source.sent.tick, now) < _MARGIN
 
-        return self._encoder.protect(sent, packets, stream.request.fec_rate, is_settled, now)
+        return self._encoder.protect(sent, packets, context.request.fec_rate, is_settled, now)

@@ -15,7 +15,7 @@ _LEAST_GAIN = 0.2  # dB; the model is rough, and parity is certain only to cost
 _TRIES = 4
 
 
-class Conditions(NamedTuple):
+class PathConditions(NamedTuple):
     loss: float
     burst: float  # mean packets lost in a row
     packet_rate: float  # media packets a second
@@ -24,7 +24,7 @@ class Conditions(NamedTuple):
     resend_time: float  # seconds from a packet's loss to the arrival of its resend
 
 
-def _cost(link: Conditions, rate: float) -> float:
+def _cost(link: PathConditions, rate: float) -> float:
     # Parity beyond what new losses use up works off a burst, as a server does a queue.
     surplus = link.packet_rate * (rate / link.parity_size * (1 - link.loss) - link.loss)
     mean_wait = (link.burst - 0.5) / surplus if surplus > 0 else 1e3
@@ -38,7 +38,7 @@ def _cost(link: Conditions, rate: float) -> float:
     return _DAMAGE_DB * math.log1p(bursts_shown) + _DB_PER_LOG_RATE * math.log1p(rate + resent)
 
 
-def best_rate(link: Conditions, most: float) -> float:
+def best_rate(link: PathConditions, most: float) -> float:
     """Bytes of parity for each byte of media."""
     if link.loss < 1e-3 or link.slack > 2 * link.resend_time:
         return 0.0

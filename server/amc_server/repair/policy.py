@@ -13,15 +13,15 @@ from amc_codec.repair.splice import CodedSlice
 from amc_codec.repair.tracker import Tracker
 from amc_server.transport.meter import Meter
 from amc_server.transport.pacer import Pacer
-from amc_server.transport.sent_packets import Ledger, SentPicture
+from amc_server.transport.sent_packets import SentPackets, SentPicture
 from amc_server.transport.timeline import Timeline
 from amc_title.reader import Title
 from amc_wire.messages import SessionRequest
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket, TickClock
 
 
-class MemoryShare:
+class MemoryBudget:
     """Memory that the sessions of a server share. A claim lasts as long as its owner."""
 
     def __init__(self, limit: float = math.inf) -> None:
@@ -34,7 +34,7 @@ class MemoryShare:
         return owner in self._claims
 
 
-class Stream(NamedTuple):
+class SessionContext(NamedTuple):
     """What a policy may know of its session."""
 
     title: Title
@@ -42,13 +42,13 @@ class Stream(NamedTuple):
     clock: TickClock
     timeline: Timeline
     pacer: Pacer
-    ledger: Ledger
+    sent_packets: SentPackets
     tracker: Tracker
     meter: Meter
-    memory: MemoryShare
+    memory: MemoryBudget
 
 
-class Version(NamedTuple):
+class OutgoingPicture(NamedTuple):
     """A picture as it is to be sent."""
 
     slices: list[CodedSlice]
@@ -62,8 +62,8 @@ class Job:
     """Work too slow for the event loop. `run` touches nothing that the session does."""
 
     run: Callable[[], Any]
-    finish: Callable[[Any], Version]
-    fall_back: Callable[[], Version]  # if the result does not come in time
+    finish: Callable[[Any], OutgoingPicture]
+    fall_back: Callable[[], OutgoingPicture]  # if the result does not come in time
     # Seconds to wait, in place of a tick. An endless wait is never refused.
     patience: float | None = None
     is_done: bool = False
@@ -75,11 +75,11 @@ class PicturePolicy:
     codes_key_pictures = False  # whether it decides on the IDR pictures too
     can_heal = False  # whether it has a way out of pictures that the viewer never had
 
-    def __init__(self, stream: Stream) -> None:
-        self.stream = stream
+    def __init__(self, context: SessionContext) -> None:
+        self.context = context
 
-    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
-        return Version(default)
+    def choose(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture | Job:
+        return OutgoingPicture(default)
 
     def can_resume_at(self, picture: int) -> bool:
         """Whether sending may go on here, in mid-group, after a gap."""
@@ -88,7 +88,7 @@ class PicturePolicy:
     def on_resume(self) -> None:
         """The next picture follows a gap in mid-group."""
 
-    def on_sent(self, sent: SentPicture, version: Version) -> None:
+    def on_sent(self, sent: SentPicture, outgoing: OutgoingPicture) -> None:
         """Any picture, IDR pictures too."""
 
     def on_loss(self, sent: SentPicture) -> None:
@@ -109,8 +109,8 @@ class PacketPolicy:
 
     resends_sound = False
 
-    def __init__(self, stream: Stream) -> None:
-        self.stream = stream
+    def __init__(self, context: SessionContext) -> None:
+        self.context = context
 
     @property
     def has_resends(self) -> bool:
@@ -132,7 +132,7 @@ class PacketPolicy:
     def on_changed(self, sent: SentPicture) -> None:
         """Other packets of this picture are now believed to be missing."""
 
-    def on_feedback(self, feedback: Control, now: float) -> None:
+    def on_feedback(self, feedback: RtcpCompound, now: float) -> None:
         """After the changes that it brought."""
 
     def on_jump(self, now: float) -> None:

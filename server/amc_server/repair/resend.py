@@ -1,6 +1,6 @@
 """Sending lost packets again (RFC 4588), for as long as they can be of use.
 
-A packet is kept only until the viewer has accounted for it, so memory follows what is in flight,
+A packet is kept only until the viewer has reported on it, so memory follows what is in flight,
 not the viewer's buffer. A resend is repeated when feedback that could have told of it does not.
 """
 
@@ -8,9 +8,9 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from amc_server.repair.policy import PacketPolicy, Stream
+from amc_server.repair.policy import PacketPolicy, SessionContext
 from amc_server.transport.sent_packets import SentPicture
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket, replay_depth
 
 _SLACK = 0.002  # seconds, for timers
@@ -28,9 +28,9 @@ class LostPacket:
 class Resender(PacketPolicy):
     resends_sound = True
 
-    def __init__(self, stream: Stream, *, even_if_late: bool = False) -> None:
-        super().__init__(stream)
-        self._depth = max(replay_depth(stream.title.rate) - _SPARE_PICTURES, 1) * even_if_late
+    def __init__(self, context: SessionContext, *, even_if_late: bool = False) -> None:
+        super().__init__(context)
+        self._depth = max(replay_depth(context.title.rate) - _SPARE_PICTURES, 1) * even_if_late
         self._kept: deque[tuple[SentPicture, list[RtpPacket]]] = deque()
         self.lost: dict[int, LostPacket] = {}  # by sequence number
         self._queue: deque[int] = deque()
@@ -46,19 +46,19 @@ class Resender(PacketPolicy):
     def on_changed(self, sent: SentPicture) -> None:
         packets = next((packets for one, packets in self._kept if one is sent), None)
         for place, sequence in enumerate(sent.packets):
-            if not self.stream.ledger.is_missing(sequence):
+            if not self.context.sent_packets.is_missing(sequence):
                 self.lost.pop(sequence, None)
             elif packets and sequence not in self.lost:
                 self.lost[sequence] = LostPacket(sent, packets[place])
 
-    def on_feedback(self, feedback: Control, now: float) -> None:
-        stream, kept = self.stream, self._kept
-        while kept and kept[0][0].packets.stop <= stream.ledger.settled:
+    def on_feedback(self, feedback: RtcpCompound, now: float) -> None:
+        context, kept = self.context, self._kept
+        while kept and kept[0][0].packets.stop <= context.sent_packets.settled:
             kept.popleft()
         self.expire(now)
-        until = stream.pacer.reported_until
+        until = context.pacer.reported_until
         unanswered = sorted(n for n, lost in self.lost.items() if lost.resent_at <= until)
-        credit = stream.meter.allowance - sum(map(self._size, self._queue))
+        credit = context.meter.allowance - sum(map(self._size, self._queue))
         for sequence in self._uncovered(unanswered, now):
             lost = self.lost[sequence]
             copies = 2 if lost.resent_at > -math.inf and self._is_last_try(lost.sent, now) else 1
@@ -70,7 +70,7 @@ class Resender(PacketPolicy):
 
     def expire(self, now: float) -> None:
         for sequence, lost in list(self.lost.items()):
-            is_under_way = self.stream.pacer.reported_until < lost.resent_at < math.inf
+            is_under_way = self.context.pacer.reported_until < lost.resent_at < math.inf
             if not is_under_way and self._time_left(lost.sent, now) < 0:
                 self._give_up(sequence)
         while self._kept and self._time_left(self._kept[0][0], now) < 0:
@@ -88,7 +88,7 @@ class Resender(PacketPolicy):
                 self._give_up(sequence)
             elif lost:
                 resend = lost.packet.as_resend()
-                self.stream.meter.count_packets([resend], now)
+                self.context.meter.count_packets([resend], now)
                 return resend
         return None
 
@@ -106,24 +106,24 @@ class Resender(PacketPolicy):
         return len(self.lost[sequence].packet.payload) + 2 if sequence in self.lost else 0
 
     def _give_up(self, sequence: int) -> None:
-        self.stream.ledger.changed.add(self.lost.pop(sequence).sent)
+        self.context.sent_packets.changed.add(self.lost.pop(sequence).sent)
 
     def _is_awaited(self, sent: SentPicture) -> bool:
-        stream = self.stream
-        is_first = sent.tick == stream.timeline.first_tick and not stream.timeline.is_playing
-        return is_first and stream.request.starts_clean
+        context = self.context
+        is_first = sent.tick == context.timeline.first_tick and not context.timeline.is_playing
+        return is_first and context.request.starts_clean
 
     def _time_left(self, sent: SentPicture, now: float) -> float:
         """For a resend to be of use. The viewer decodes no further than the server has sent."""
-        stream, last = self.stream, sent.tick + self._depth
+        context, last = self.context, sent.tick + self._depth
         if self._is_awaited(sent):
             return math.inf
-        if stream.pacer.is_slower_than_title:  # only what is already sent can still be in time
-            last = min(last, stream.timeline.tick - 1)
-        elif self._depth and stream.timeline.tick <= last:
+        if context.pacer.is_slower_than_title:  # only what is already sent can still be in time
+            last = min(last, context.timeline.tick - 1)
+        elif self._depth and context.timeline.tick <= last:
             return math.inf
-        doubt = _SLACK + stream.pacer.backlog(now)
-        return stream.timeline.time_left(last, now) - doubt
+        doubt = _SLACK + context.pacer.backlog(now)
+        return context.timeline.time_left(last, now) - doubt
 
     def _is_last_try(self, sent: SentPicture, now: float) -> bool:
-        return self._time_left(sent, now) < (self.stream.pacer.round_trip or 0) + _ANSWER_TIME
+        return self._time_left(sent, now) < (self.context.pacer.round_trip or 0) + _ANSWER_TIME

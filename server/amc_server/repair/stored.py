@@ -4,9 +4,9 @@ import math
 
 from amc_codec.repair.choose import Choices, within_budget
 from amc_codec.repair.lifetime import bit_price
-from amc_codec.repair.splice import CodedSlice, Repair, shared_splicer
+from amc_codec.repair.splice import CodedSlice, Replacements, shared_splicer
 from amc_codec.syntax.macroblock import I_16X16
-from amc_server.repair.policy import Job, PicturePolicy, Version
+from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy
 from amc_wire.h264 import payload_size
 from amc_wire.rtp import MAX_PAYLOAD
 
@@ -20,41 +20,43 @@ class StoredAlternatives(PicturePolicy):
     can_heal = True
 
     def can_resume_at(self, picture: int) -> bool:
-        """Where every macroblock has an intra version."""
-        title = self.stream.title
+        """Where every macroblock has an intra alternative."""
+        title = self.context.title
         if title.is_key(picture):
             return True
-        entries, versions, _ = title.alternatives(picture)
-        intra = sum(int((one["motion"]["kind"] == I_16X16).sum()) for one in (entries, versions))
+        entries, records, _ = title.alternatives(picture)
+        intra = sum(int((one["motion"]["kind"] == I_16X16).sum()) for one in (entries, records))
         return intra >= title.sps.macroblocks
 
-    def version(self, picture: int, default: list[CodedSlice]) -> Version | Job:
-        return self.stored_version(picture, default)
+    def choose(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture | Job:
+        return self.with_stored(picture, default)
 
-    def stored_version(self, picture: int, default: list[CodedSlice]) -> Version:
-        title, tracker = self.stream.title, self.stream.tracker
+    def with_stored(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture:
+        title, tracker = self.context.title, self.context.tracker
         price = bit_price(title.metadata.qp, title.left_in_group(picture))
-        wanted = tracker.propose(picture, price, always=self.stream.request.replace == "all")
+        wanted = tracker.propose(picture, price, always=self.context.request.replace == "all")
         if len(wanted) == 0:
-            return Version(default, heals=tracker.heals)
-        repair = Repair(wanted, title.alternatives(picture).data, tracker.is_stock)
-        version, choices = self.splice(default, repair)
+            return OutgoingPicture(default, heals=tracker.heals)
+        replacements = Replacements(wanted, title.alternatives(picture).data, tracker.is_standard)
+        outgoing, choices = self.splice(default, replacements)
         tracker.commit(picture, choices)
-        return version if tracker.heals else version._replace(heals=False)
+        return outgoing if tracker.heals else outgoing._replace(heals=False)
 
-    def splice(self, default: list[CodedSlice], wanted: Repair) -> tuple[Version, Choices]:
+    def splice(
+        self, default: list[CodedSlice], wanted: Replacements
+    ) -> tuple[OutgoingPicture, Choices]:
         """As many of `wanted` as the cap on overhead allows, and which those are."""
-        title, credit, repair = self.stream.title, self.stream.meter.credit, wanted
+        title, credit, replacements = self.context.title, self.context.meter.credit, wanted
         splicer = shared_splicer(title.sps.columns, title.sps.rows)
         bits = 8 * credit
         while True:
             if credit < math.inf:
-                repair = wanted._replace(choices=within_budget(wanted.choices, bits))
-            choices = repair.choices
+                replacements = wanted._replace(choices=within_budget(wanted.choices, bits))
+            choices = replacements.choices
             slices = splicer.splice(
-                default, title.parameter_sets, title.layout, repair, MAX_PAYLOAD
+                default, title.parameter_sets, title.layout, replacements, MAX_PAYLOAD
             )
             if credit == math.inf or len(choices) == 0 or extra_bytes(slices, default) <= credit:
                 is_all = len(choices) == len(wanted.choices)
-                return Version(slices, choices["address"], is_all), choices
+                return OutgoingPicture(slices, choices["address"], is_all), choices
             bits = 0.7 * min(bits, choices["extra_bits"].sum())

@@ -7,7 +7,7 @@ outage, from a picture whose stored alternatives need nothing before them.
 
 import math
 
-from amc_server.repair.policy import PicturePolicy, Stream
+from amc_server.repair.policy import PicturePolicy, SessionContext
 
 _HEADERS = 1.05  # about what packets add to a picture
 _MARGIN = 1.25
@@ -21,8 +21,8 @@ _SLOW_FOR = 3.0  # seconds that the link counts as slow after the last sign of i
 
 
 class CatchUp:
-    def __init__(self, stream: Stream, pictures: PicturePolicy) -> None:
-        self._title, self._timeline, self._pacer = stream.title, stream.timeline, stream.pacer
+    def __init__(self, context: SessionContext, pictures: PicturePolicy) -> None:
+        self._title, self._timeline, self._pacer = context.title, context.timeline, context.pacer
         self._pictures = pictures
         self._slow_until = -math.inf
         self.reset()

@@ -9,7 +9,7 @@ from amc_wire import srtp
 from amc_wire.messages import PROTOCOL_VERSION, Description, SessionRequest, SoundDescription
 
 
-class Share(NamedTuple):
+class WorkerIndex(NamedTuple):
     """Which of a server's workers this is. Its sessions' numbers leave that remainder."""
 
     worker: int = 0
@@ -22,11 +22,11 @@ def describe(
     mode: Mode,
     *,
     secure: bool,
-    share: Share | None = None,
+    index: WorkerIndex | None = None,
     random: Random | None = None,
 ) -> Description:
     """Draw a new session's identifiers and keys."""
-    random, (worker, workers) = random or SystemRandom(), share or Share()
+    random, (worker, workers) = random or SystemRandom(), index or WorkerIndex()
     (width, height), ssrc, sound = title.sps.size, random.getrandbits(32), None
     if request.sound and title.has_sound:
         sound = SoundDescription(

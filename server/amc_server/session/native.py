@@ -10,7 +10,7 @@ import secrets
 
 from amc_server.session.session import Outgoing, Session
 from amc_wire import srtp
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import PacketError, RtpPacket
 from amc_wire.udp import Address
 
@@ -39,7 +39,7 @@ class NativeSession(Session):
         sound = self.description.sound
         try:
             data = self._protection.unprotect(data)
-            feedback = Control.parse(data, sound_ssrc=sound.ssrc if sound else None)
+            feedback = RtcpCompound.parse(data, sound_ssrc=sound.ssrc if sound else None)
         except PacketError:
             return
         if self.end_reason or feedback.ssrc != self.description.viewer_ssrc:
@@ -57,7 +57,7 @@ class NativeSession(Session):
         protect, viewer = self._protection.protect, self._viewer
         return [(protect(packet.serialise()), viewer) for packet in packets]
 
-    def _say(self, control: Control, address: Address = ()) -> None:
+    def _send_rtcp(self, control: RtcpCompound, address: Address = ()) -> None:
         self._outbox.append(
             (self._protection.protect(control.serialise()), address or self._viewer)
         )
@@ -70,7 +70,7 @@ class NativeSession(Session):
         """Move the session to `address` if `echo` was sent there; otherwise challenge it."""
         if echo is None or not hmac.compare_digest(echo, self._challenge(address, echo[:4])):
             challenge = self._challenge(address, self._short_time(now).to_bytes(4))
-            self._say(Control(self.description.ssrc, challenge=challenge), address)
+            self._send_rtcp(RtcpCompound(self.description.ssrc, challenge=challenge), address)
             return False
         self._measure_round_trip(int.from_bytes(echo[:4]), 0, now)
         if not self.has_started:

@@ -3,7 +3,7 @@
 import math
 
 from amc_server.repair.modes import Mode
-from amc_server.repair.policy import MemoryShare
+from amc_server.repair.policy import MemoryBudget
 from amc_server.session.native import NativeSession
 from amc_server.session.session import REPORT_INTERVAL
 from amc_server.transport.congestion import CongestionController
@@ -11,7 +11,7 @@ from amc_server.transport.timeline import ViewerTimeline
 from amc_title.reader import Title
 from amc_wire.arrivals import CLOCK_RATE
 from amc_wire.messages import Description, SessionRequest
-from amc_wire.rtcp import Control, SenderState
+from amc_wire.rtcp import RtcpCompound, SenderState
 from amc_wire.rtp import MEDIA, RtpPacket
 from amc_wire.udp import Address
 
@@ -24,13 +24,13 @@ _IDLE_TICKS = 1.5  # without a packet, after which a report shows the viewer wha
 class Protocol1Session(NativeSession):
     """The viewer takes its time from the packets, and tells only what it lacks."""
 
-    def _say(self, control: Control, address: Address = ()) -> None:
+    def _send_rtcp(self, control: RtcpCompound, address: Address = ()) -> None:
         if self.timeline.paused_at is not None:
             control.paused_at = self.timeline.tick
-        super()._say(control, address)
+        super()._send_rtcp(control, address)
 
     def _on_control(self, now: float) -> None:
-        """The viewer must hear of a pause before it conceals the silence."""
+        """The viewer must learn of a pause before it conceals the silence."""
         if self.has_started and self.timeline.paused_at is not None:
             self._next_report = min(self._next_report, now)
 
@@ -102,7 +102,7 @@ class Protocol2Session(NativeSession):
             self._probe_gap = min(2 * self._probe_gap, _LONGEST_PROBE_GAP)
             self._probe_at = now + max(self._probe_gap, least_gap)
 
-    def _say(self, control: Control, address: Address = ()) -> None:
+    def _send_rtcp(self, control: RtcpCompound, address: Address = ()) -> None:
         timeline = self.timeline
         if control.sender_info and control.ssrc == self.description.ssrc:
             control.sender_state = SenderState(
@@ -116,9 +116,9 @@ class Protocol2Session(NativeSession):
                 self.scheduler.catch_up.skipped_to,
                 round(1000 * timeline.waited),
             )
-        super()._say(control, address)
+        super()._send_rtcp(control, address)
 
-    def _follow_viewer(self, feedback: Control, now: float) -> None:
+    def _follow_viewer(self, feedback: RtcpCompound, now: float) -> None:
         timeline, pacer, playhead = self.timeline, self.pacer, feedback.playhead
         if not playhead or pacer.report_time is None or self._first_sent_at is None:
             return
@@ -144,7 +144,7 @@ def open_native(
     description: Description,
     now: float,
     epoch: float = 0.0,
-    memory: MemoryShare | None = None,
+    memory: MemoryBudget | None = None,
 ) -> NativeSession:
     kind = Protocol2Session if description.protocol_version > 1 else Protocol1Session
     return kind(title, request, mode, description, now, epoch, memory)

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from amc_server.repair.policy import Job, Stream, Version
+from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.session.catch_up import CatchUp
 from amc_server.session.sender import Sender
 from amc_server.session.sound import SoundSender
@@ -36,10 +36,10 @@ class _Turn(NamedTuple):
 
 
 class Scheduler:
-    def __init__(self, stream: Stream, sender: Sender, sound: SoundSender | None) -> None:
-        self._stream, self._sender, self._sound = stream, sender, sound
-        self._timeline, self._pacer = stream.timeline, stream.pacer
-        self.catch_up = CatchUp(stream, sender.pictures)
+    def __init__(self, context: SessionContext, sender: Sender, sound: SoundSender | None) -> None:
+        self._context, self._sender, self._sound = context, sender, sound
+        self._timeline, self._pacer = context.timeline, context.pacer
+        self.catch_up = CatchUp(context, sender.pictures)
         self._queue: deque[RtpPacket] = deque()  # what is left of one picture
         self._leaving: SentPicture | None = None
         self._turn: _Turn | None = None
@@ -160,39 +160,39 @@ class Scheduler:
         return packet
 
     def _start_picture(self, ready_at: float, now: float) -> None:
-        timeline, stream = self._timeline, self._stream
+        timeline, context = self._timeline, self._context
         if (target := self.catch_up.next_tick(now)) != timeline.tick:
-            stream.meter.frames_skipped += target - timeline.tick
+            context.meter.frames_skipped += target - timeline.tick
             timeline.tick = target
             self._sender.skip_to(timeline.picture(target), now)
             if not timeline.has_picture(target):
                 return
         tick, timeline.tick = timeline.tick, timeline.tick + 1
-        is_policed = stream.pacer.loss.share > _POLICED_LOSS
+        is_policed = context.pacer.loss.share > _POLICED_LOSS
         step = timeline.interval / (_POLICED_SPEED if is_policed else _FILL_SPEED)
         self._fill_at = min(max(self._fill_at, now - step), now) + step
-        lateness = stream.pacer.backlog(now) - timeline.time_left(tick, now)
-        is_behind = stream.pacer.capacity is not None and lateness > _BEHIND
-        stream.meter.is_congested = is_behind or stream.pacer.is_congested(now)
+        lateness = context.pacer.backlog(now) - timeline.time_left(tick, now)
+        is_behind = context.pacer.capacity is not None and lateness > _BEHIND
+        context.meter.is_congested = is_behind or context.pacer.is_congested(now)
         ready_at = max(ready_at, timeline.due_at(tick))
         turn = _Turn(tick, timeline.position(tick), timeline.stated_position(tick), ready_at)
         plan = self._sender.plan(turn.position.picture, now)
         if isinstance(plan, Job):
-            patience = plan.patience or min(timeline.interval, stream.request.latency / 2)
+            patience = plan.patience or min(timeline.interval, context.request.latency / 2)
             self._turn, self._new_job = turn._replace(job=plan, give_up_at=now + patience), plan
         else:
             self._queue_picture(plan, turn, now)
 
-    def _conclude(self, job: Job, make_version: Callable[[], Version], now: float) -> None:
+    def _conclude(self, job: Job, make_picture: Callable[[], OutgoingPicture], now: float) -> None:
         if self._turn and self._turn.job is job:
             turn, self._turn = self._turn, None
-            self._queue_picture(make_version(), turn, now)
+            self._queue_picture(make_picture(), turn, now)
 
-    def _queue_picture(self, version: Version, turn: _Turn, now: float) -> None:
+    def _queue_picture(self, outgoing: OutgoingPicture, turn: _Turn, now: float) -> None:
         self._leaving, packets = self._sender.send(
-            version, turn.tick, turn.position.picture, turn.stated, now
+            outgoing, turn.tick, turn.position.picture, turn.stated, now
         )
-        self._stream.meter.frames_late += now - turn.ready_at > _LATE
+        self._context.meter.frames_late += now - turn.ready_at > _LATE
         size = sum(len(packet.payload) + PACKET_OVERHEAD for packet in packets)
         self._pacer.on_picture(size, is_first=turn.tick == 0)
         self._queue += packets

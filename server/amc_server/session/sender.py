@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from amc_papers.side_info.sei import read_side_info, write_side_info
 from amc_server.repair.modes import Mode
-from amc_server.repair.policy import Job, Stream, Version
+from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.session.packetiser import pack_slices
 from amc_server.transport.sent_packets import SentPicture
 from amc_settings.encoding import Role
 from amc_wire import h264
 from amc_wire.messages import Description
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import Position, RtpPacket
 
 _RECENT_EVENTS = 32
@@ -22,18 +22,18 @@ _DAMAGE_LEVELS = (32, 256, 2048)  # where levels 1 to 3 begin: mean squared erro
 
 
 class Sender:
-    """For each picture: `plan`, and then `send` the version that comes of it."""
+    """For each picture: `plan`, and then `send` the outgoing picture that comes of it."""
 
-    def __init__(self, stream: Stream, description: Description, mode: Mode) -> None:
-        title, request = stream.title, stream.request
+    def __init__(self, context: SessionContext, description: Description, mode: Mode) -> None:
+        title, request = context.title, context.request
         self._title, self._request, self._description = title, request, description
-        self.clock, self.meter, self._pacer = stream.clock, stream.meter, stream.pacer
-        self._tracker, self._ledger = stream.tracker, stream.ledger
-        self.pictures, self.packets = mode.pictures(stream), mode.packets(stream)
+        self.clock, self.meter, self._pacer = context.clock, context.meter, context.pacer
+        self._tracker, self._sent_packets = context.tracker, context.sent_packets
+        self.pictures, self.packets = mode.pictures(context), mode.packets(context)
         # A mirror could not know whether side information came in time.
         is_wanted = title.metadata.side_info_bytes and request.send_side_info != "none"
         self._has_side_info = is_wanted and not (
-            mode.is_mirrored or mode.is_stock or self.pictures.codes_key_pictures
+            mode.is_mirrored or mode.is_standard or self.pictures.codes_key_pictures
         )
         self._repair_sequence = description.first_sequence
         self._group_start = 0  # the number of the last IDR picture sent
@@ -44,7 +44,7 @@ class Sender:
 
     @property
     def next_sequence(self) -> int:
-        return self._ledger.next_sequence
+        return self._sent_packets.next_sequence
 
     def skip_to(self, picture: int, now: float) -> None:
         """The next picture follows a gap."""
@@ -56,24 +56,24 @@ class Sender:
             self._group_start = self.meter.frames_sent
             self.pictures.on_resume()
 
-    def plan(self, picture: int, now: float) -> Version | Job:
+    def plan(self, picture: int, now: float) -> OutgoingPicture | Job:
         """For an IDR picture, or the one after the last."""
         title, default = self._title, self._title.slices(picture)
         if self._request.feedback == "ack":
             round_trip = self._pacer.round_trip or 0
             patience = round_trip + self.clock.interval / 2 + 4 * self.meter.jitter
-            for sent in self._ledger.miss_unacknowledged(now - patience):
+            for sent in self._sent_packets.miss_unacknowledged(now - patience):
                 self.packets.on_changed(sent)
         self.packets.expire(now)
         self._judge_losses(now)
         size = sum(h264.payload_size(len(coded.nal)) for coded in default)
         if not title.is_key(picture):
             self.meter.count_default(size, now)
-            return self.pictures.version(picture, default)
+            return self.pictures.choose(picture, default)
         self.meter.count_default(size + len(h264.aggregate(title.parameter_nals)), now)
         if self.pictures.codes_key_pictures:
-            return self.pictures.version(picture, default)
-        return Version(default, heals=True)
+            return self.pictures.choose(picture, default)
+        return OutgoingPicture(default, heals=True)
 
     def _side_info(self, picture: int) -> list[bytes]:
         """Where feedback has told which slices of the last picture were lost, only theirs."""
@@ -81,7 +81,7 @@ class Sender:
         nals = title.picture(picture).others.get(Role.SIDE_INFO, [])
         if not nals or self._request.send_side_info == "always":
             return nals
-        if not self._ledger.is_accounted(last := self._ledger.pictures[-1]):
+        if not self._sent_packets.is_reported(last := self._sent_packets.pictures[-1]):
             return nals
         areas = [last.slices[index].macroblocks for index in last.lost]
         hints = read_side_info(nals[0], title.sps.macroblocks) if areas else []
@@ -93,31 +93,36 @@ class Sender:
         return [write_side_info(needed)] if needed else []
 
     def send(
-        self, version: Version, tick: int, picture: int, stated: Position | None, now: float
+        self,
+        outgoing: OutgoingPicture,
+        tick: int,
+        picture: int,
+        stated: Position | None,
+        now: float,
     ) -> tuple[SentPicture, list[RtpPacket]]:
-        is_key, first = self._title.is_key(picture), self._ledger.next_sequence
-        has_sets = is_key or version.is_idr
+        is_key, first = self._title.is_key(picture), self._sent_packets.next_sequence
+        has_sets = is_key or outgoing.is_idr
         payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
         for nal in self._side_info(picture) if self._has_side_info else ():
             payloads += h264.packetise(nal)
-        more, slices = pack_slices(version.slices, first + len(payloads), self._request.interleave)
+        more, slices = pack_slices(outgoing.slices, first + len(payloads), self._request.interleave)
         payloads += more
         sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
         sent = SentPicture(number, picture, is_key, tick, now, sequences, slices)
-        self._ledger.record(sent, self.packets.may_arrive)
+        self._sent_packets.record(sent, self.packets.may_arrive)
         if is_key:
             self._tracker.start_group(picture)
             self._group_start = number
-        self.pictures.on_sent(sent, version)
+        self.pictures.on_sent(sent, outgoing)
 
         ssrc, timestamp = self._description.ssrc, self.clock.timestamp(tick)
         packets = [
             RtpPacket(ssrc, sequence, timestamp, sequence == sequences[-1], payload, stated)
             for sequence, payload in zip(sequences, payloads, strict=True)
         ]
-        self.meter.count_picture(packets, len(version.replaced), now)
-        self._recently_replaced.append((now, version.replaced))
-        if version.heals:
+        self.meter.count_picture(packets, len(outgoing.replaced), now)
+        self._recently_replaced.append((now, outgoing.replaced))
+        if outgoing.heals:
             for hit in self._unhealed:
                 self.meter.count_healing(now - hit.started_at)
             self._unhealed.clear()
@@ -128,11 +133,11 @@ class Sender:
         sequence, self._repair_sequence = self._repair_sequence, self._repair_sequence + 1
         return packet._replace(ssrc=self._description.repair_ssrc, sequence=sequence)
 
-    def hear(self, feedback: Control, now: float) -> None:
+    def on_feedback(self, feedback: RtcpCompound, now: float) -> None:
         pacer = self._pacer
         # A NACK follows a gap, so its packet is lost however long the queue.
-        until = pacer.reported_until if feedback.account else now - pacer.least_round_trip
-        for sent in self._ledger.hear(feedback.nacks, feedback.account, until):
+        until = pacer.reported_until if feedback.loss_report else now - pacer.least_round_trip
+        for sent in self._sent_packets.on_feedback(feedback.nacks, feedback.loss_report, until):
             self.packets.on_changed(sent)
         self.packets.on_feedback(feedback, now)
         if feedback.wants_key:
@@ -142,13 +147,16 @@ class Sender:
 
     def _judge_losses(self, now: float) -> None:
         """Settle which slices count as lost. This is the one place where that changes."""
-        ledger, checksum = self._ledger, self._checksum
-        shown = ledger.settled_picture(checksum[0]) if checksum else None
-        for sent in ledger.take_changed():
+        sent_packets, checksum = self._sent_packets, self._checksum
+        shown = sent_packets.settled_picture(checksum[0]) if checksum else None
+        for sent in sent_packets.take_changed():
             lost = [
                 index
                 for index, one in enumerate(sent.slices)
-                if any(ledger.is_missing(n) and not self.packets.may_arrive(n) for n in one.packets)
+                if any(
+                    sent_packets.is_missing(n) and not self.packets.may_arrive(n)
+                    for n in one.packets
+                )
             ]
             if lost == sent.lost:
                 continue
@@ -167,7 +175,7 @@ class Sender:
 
     def macroblock_map(self, now: float) -> str:
         """A character for each macroblock: R replaced, L lost, 1 to 3 damaged, 0 clean."""
-        sps, sent = self._title.sps, self._ledger.pictures
+        sps, sent = self._title.sps, self._sent_packets.pictures
         cells = np.full(sps.macroblocks, ord("0"), np.uint8)
         if sent:
             worst = self._tracker.worst_errors(sent[-1].picture)

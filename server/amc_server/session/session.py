@@ -13,17 +13,17 @@ from typing import Any
 
 from amc_codec.repair.tracker import Tracker
 from amc_server.repair.modes import Mode
-from amc_server.repair.policy import Job, MemoryShare, Stream
+from amc_server.repair.policy import Job, MemoryBudget, SessionContext
 from amc_server.session.scheduler import Scheduler
 from amc_server.session.sender import Sender
 from amc_server.session.sound import SoundSender
 from amc_server.transport.meter import Meter
 from amc_server.transport.pacer import PACKET_OVERHEAD, Pacer
-from amc_server.transport.sent_packets import Ledger
+from amc_server.transport.sent_packets import SentPackets
 from amc_server.transport.timeline import Timeline
 from amc_title.reader import Title
 from amc_wire.messages import Description, SessionRequest, SessionStats
-from amc_wire.rtcp import Control, SenderInfo, ntp_timestamp, short_ntp
+from amc_wire.rtcp import RtcpCompound, SenderInfo, ntp_timestamp, short_ntp
 from amc_wire.rtp import IP_AND_UDP_BYTES, MAX_PAYLOAD, MEDIA, RtpPacket, TickClock
 from amc_wire.udp import Address
 
@@ -59,7 +59,7 @@ class Session(ABC):
         description: Description,
         now: float,
         epoch: float = 0.0,
-        memory: MemoryShare | None = None,
+        memory: MemoryBudget | None = None,
     ) -> None:
         """`epoch` is the Unix time at which `now` was 0."""
         self.title, self.request, self.description = title, request, description
@@ -68,23 +68,25 @@ class Session(ABC):
         sound, sps = description.sound, title.sps
         self.pacer = self._pacer_type(_wire_rate(title, with_sound=bool(sound)), request.latency)
         groups = title.pps.slice_groups
-        stream = Stream(
+        context = SessionContext(
             title,
             request,
             self._clock,
             self.timeline,
             self.pacer,
-            Ledger(description.first_sequence, self._clock.interval),
-            Tracker(sps.columns, sps.rows, title.alternatives, stock=mode.is_stock, groups=groups),
+            SentPackets(description.first_sequence, self._clock.interval),
+            Tracker(
+                sps.columns, sps.rows, title.alternatives, standard=mode.is_standard, groups=groups
+            ),
             self.meter,
-            memory or MemoryShare(),
+            memory or MemoryBudget(),
         )
-        self.sender = Sender(stream, description, mode)
+        self.sender = Sender(context, description, mode)
         resends = self.sender.packets.resends_sound and description.protocol_version > 1
-        self._sound = SoundSender(stream, sound, resends=resends) if sound else None
-        self.scheduler = Scheduler(stream, self.sender, self._sound)
+        self._sound = SoundSender(context, sound, resends=resends) if sound else None
+        self.scheduler = Scheduler(context, self.sender, self._sound)
         self.end_reason: str | None = None
-        self._heard_at, self._allowance = now, float(FEEDBACK_RATE)
+        self._received_at, self._allowance = now, float(FEEDBACK_RATE)
         self._next_report = math.inf
         self._media_counts = 0, 0  # packets and bytes that have left
         self._outbox: list[Outgoing] = []
@@ -94,7 +96,7 @@ class Session(ABC):
         """Media as it goes on the wire."""
 
     @abstractmethod
-    def _say(self, control: Control) -> None:
+    def _send_rtcp(self, control: RtcpCompound) -> None:
         """Put RTCP for the viewer into the outbox."""
 
     @property
@@ -107,13 +109,13 @@ class Session(ABC):
             return -math.inf
         if self.end_reason:
             return math.inf
-        silent_at = self._heard_at + self._silence_limit
+        silent_at = self._received_at + self._silence_limit
         if not self.has_started:
             return silent_at
         return min(self.scheduler.deadline, self._report_deadline(), silent_at)
 
     def poll(self, now: float) -> list[Outgoing]:
-        if now >= self._heard_at + self._silence_limit:
+        if now >= self._received_at + self._silence_limit:
             self.end("the viewer fell silent")
         outgoing: list[Outgoing] = []
         if self.has_started and not self.end_reason:
@@ -161,7 +163,7 @@ class Session(ABC):
 
     def end(self, reason: str) -> None:
         if self.has_started and not self.end_reason:
-            self._say_goodbye()
+            self._send_goodbye()
         self.end_reason = self.end_reason or reason
         self.scheduler.close()
         self.sender.pictures.close()
@@ -229,13 +231,13 @@ class Session(ABC):
         return self._next_report
 
     def _admits_feedback(self, now: float) -> bool:
-        earned = (now - self._heard_at) * FEEDBACK_RATE
+        earned = (now - self._received_at) * FEEDBACK_RATE
         allowance = min(self._allowance + earned, FEEDBACK_RATE) - 1
         if allowance >= 0:
-            self._heard_at, self._allowance = now, allowance
+            self._received_at, self._allowance = now, allowance
         return allowance >= 0
 
-    def _take_feedback(self, feedback: Control, now: float) -> None:
+    def _take_feedback(self, feedback: RtcpCompound, now: float) -> None:
         if report := feedback.reception:
             self.meter.count_report(report, now)
             if report.lsr:
@@ -243,11 +245,11 @@ class Session(ABC):
         self.meter.nack_count += bool(feedback.nacks)
         self.pacer.on_feedback(feedback, now)
         self._follow_viewer(feedback, now)
-        self.sender.hear(feedback, now)
+        self.sender.on_feedback(feedback, now)
         if self._sound:
             self._sound.on_nacks(feedback.sound_nacks)
 
-    def _follow_viewer(self, feedback: Control, now: float) -> None:  # noqa: B027
+    def _follow_viewer(self, feedback: RtcpCompound, now: float) -> None:  # noqa: B027
         """For a viewer that reports its clock."""
 
     def _short_time(self, now: float) -> int:
@@ -268,10 +270,10 @@ class Session(ABC):
             counts[self._sound.ssrc] = self._sound.counts(elapsed)
         for stream, figures in counts.items():
             info = SenderInfo(ntp, *(figure % 2**32 for figure in figures))
-            self._say(Control(stream, sender_info=info, owner=ssrc))
+            self._send_rtcp(RtcpCompound(stream, sender_info=info, owner=ssrc))
         self._next_report = now + REPORT_INTERVAL
 
-    def _say_goodbye(self) -> None:
+    def _send_goodbye(self) -> None:
         ssrc = self.description.ssrc
         for stream in (ssrc, self._sound.ssrc) if self._sound else (ssrc,):
-            self._say(Control(stream, goodbye=True, owner=ssrc))
+            self._send_rtcp(RtcpCompound(stream, goodbye=True, owner=ssrc))

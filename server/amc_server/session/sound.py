@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from amc_codec.sound.opus import PACKET_SAMPLES, SAMPLE_RATE, first_packet
-from amc_server.repair.policy import Stream
+from amc_server.repair.policy import SessionContext
 from amc_wire.messages import SoundDescription
 from amc_wire.rtp import SOUND, RtpPacket
 
@@ -22,9 +22,11 @@ class _Kept:
 
 
 class SoundSender:
-    def __init__(self, stream: Stream, description: SoundDescription, *, resends: bool) -> None:
-        self._stream, self._description, self._resends = stream, description, resends
-        self._samples_a_tick = float(SAMPLE_RATE / stream.title.rate)
+    def __init__(
+        self, context: SessionContext, description: SoundDescription, *, resends: bool
+    ) -> None:
+        self._context, self._description, self._resends = context, description, resends
+        self._samples_a_tick = float(SAMPLE_RATE / context.title.rate)
         self.tick = 0  # the next to be cut into packets
         self.next_sequence, self._bytes = description.first_sequence, 0
         self._repair_sequence = description.first_sequence
@@ -68,14 +70,14 @@ class SoundSender:
 
     def on_nacks(self, sequences: list[int]) -> None:
         for kept in filter(None, map(self._kept.get, sequences)):
-            if kept.resent_at <= self._stream.pacer.reported_until:
+            if kept.resent_at <= self._context.pacer.reported_until:
                 kept.resent_at = math.inf
                 self._wanted.append(kept)
 
     def take_resend(self, now: float) -> RtpPacket | None:
         while self._wanted:
             kept = self._wanted.popleft()
-            if self._stream.timeline.time_left(kept.tick, now) > self._stream.pacer.backlog(now):
+            if self._context.timeline.time_left(kept.tick, now) > self._context.pacer.backlog(now):
                 sequence, self._repair_sequence = self._repair_sequence, self._repair_sequence + 1
                 ssrc = self._description.repair_ssrc
                 return kept.packet.as_resend()._replace(ssrc=ssrc, sequence=sequence)
@@ -86,7 +88,7 @@ class SoundSender:
             kept.resent_at = leaves_at
 
     def _cut_tick(self, now: float) -> None:
-        title, timeline = self._stream.title, self._stream.timeline
+        title, timeline = self._context.title, self._context.timeline
         tick, self.tick = self.tick, self.tick + 1
         if timeline.time_left(tick, now) < -_STALE:
             return
@@ -97,6 +99,6 @@ class SoundSender:
 
     def _keep(self, kept: _Kept) -> None:
         self._kept[kept.packet.sequence & 0xFFFF] = kept
-        oldest = kept.sent_at - _KEPT_SECONDS - (self._stream.pacer.round_trip or 0)
+        oldest = kept.sent_at - _KEPT_SECONDS - (self._context.pacer.round_trip or 0)
         while self._kept[first := next(iter(self._kept))].sent_at < oldest:
             del self._kept[first]

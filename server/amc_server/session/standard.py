@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amc_server.repair.modes import Mode
-from amc_server.repair.policy import MemoryShare
+from amc_server.repair.policy import MemoryBudget
 from amc_server.session.session import Outgoing, Outlet, Session
 from amc_title.reader import Title
 from amc_wire.messages import Description, SessionRequest
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import SOUND, RtpPacket
 
 KEEP_ALIVE_SECONDS = 60
@@ -29,14 +29,14 @@ class Mark(NamedTuple):
 
 
 @dataclass
-class Wiring:
+class Tracks:
     protocol: str
     video: Track | None = None
     sound: Track | None = None
     payload_types: dict[int, int | None] = field(default_factory=dict)  # None: not accepted
 
 
-class StockSession(Session):
+class StandardSession(Session):
     _silence_limit = KEEP_ALIVE_SECONDS + 15
 
     def __init__(
@@ -45,12 +45,12 @@ class StockSession(Session):
         request: SessionRequest,
         mode: Mode,
         description: Description,
-        wiring: Wiring,
+        tracks: Tracks,
         now: float,
         epoch: float = 0.0,
     ) -> None:
-        super().__init__(title, request, mode, description, now, epoch, MemoryShare())
-        self.wiring, self.protocol = wiring, wiring.protocol
+        super().__init__(title, request, mode, description, now, epoch, MemoryBudget())
+        self.tracks, self.protocol = tracks, tracks.protocol
 
     def play(self, now: float) -> None:
         if not self.has_started:
@@ -58,11 +58,11 @@ class StockSession(Session):
         self.resume(now)
 
     def keep_alive(self, now: float) -> None:
-        self._heard_at = now
+        self._received_at = now
 
-    def hear(self, feedback: Control, now: float) -> None:
+    def receive_rtcp(self, feedback: RtcpCompound, now: float) -> None:
         if self.has_started and not self.end_reason and self._admits_feedback(now):
-            feedback.account = feedback.checksum = None
+            feedback.loss_report = feedback.checksum = None
             self._take_feedback(feedback, now)
 
     @property
@@ -76,18 +76,18 @@ class StockSession(Session):
         return Mark(self._sound.next_sequence, timestamp)
 
     def _addressed(self, packets: list[RtpPacket]) -> list[Outgoing]:
-        wiring, outgoing = self.wiring, list[Outgoing]()
+        tracks, outgoing = self.tracks, list[Outgoing]()
         for packet in packets:
-            track = wiring.sound if packet.payload_type == SOUND else wiring.video
-            kind = wiring.payload_types.get(packet.payload_type, packet.payload_type)
+            track = tracks.sound if packet.payload_type == SOUND else tracks.video
+            kind = tracks.payload_types.get(packet.payload_type, packet.payload_type)
             if track and kind is not None:
                 plain = packet._replace(position=None, payload_type=kind)
                 outgoing.append((plain.serialise(), track.media))
         return outgoing
 
-    def _say(self, control: Control) -> None:
+    def _send_rtcp(self, control: RtcpCompound) -> None:
         is_video = control.ssrc == self.description.ssrc
-        if track := self.wiring.video if is_video else self.wiring.sound:
+        if track := self.tracks.video if is_video else self.tracks.sound:
             self._outbox.append((control.serialise(), track.control))
 
     @property
@@ -102,7 +102,7 @@ class StockSession(Session):
     def _report(self, now: float) -> None:
         """A goodbye tells the receiver that the title is over. It may still seek, or miss one."""
         if self._is_over:
-            self._say_goodbye()
+            self._send_goodbye()
             self._next_report = now + _LINGER
         else:
             super()._report(now)

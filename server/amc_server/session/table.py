@@ -8,8 +8,8 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 
 from amc_server.repair.modes import mode_of
-from amc_server.repair.policy import Job, MemoryShare
-from amc_server.session.description import Share, describe
+from amc_server.repair.policy import Job, MemoryBudget
+from amc_server.session.description import WorkerIndex, describe
 from amc_server.session.native import NativeSession
 from amc_server.session.protocols import open_native
 from amc_server.session.session import Outgoing, Session
@@ -41,15 +41,15 @@ _REMEMBERED = 1000  # ended sessions, whose viewers may still ask for their figu
 log = logging.getLogger(__name__)
 
 
-class Hub:
-    def __init__(self, *, secure: bool, epoch: float, share: Share | None = None) -> None:
+class SessionTable:
+    def __init__(self, *, secure: bool, epoch: float, index: WorkerIndex | None = None) -> None:
         self.sessions: dict[str, Session] = {}
         self.ended: OrderedDict[str, SessionStats] = OrderedDict()
         self.opened = 0
         self.jobs: list[tuple[Session, Job]] = []  # for the caller to take and run
         self.on_end: dict[str, Callable[[], None]] = {}  # by session
-        self._secure, self.epoch, self.share = secure, epoch, share
-        self._memory = MemoryShare(MIRROR_BYTES)
+        self._secure, self.epoch, self.index = secure, epoch, index
+        self._memory = MemoryBudget(MIRROR_BYTES)
         self._by_ssrc: dict[int, NativeSession] = {}
         self._ended_totals = Counter[tuple[str, str]]()
         # An entry is stale unless it is the one that `_wake_at` holds for its session.
@@ -65,7 +65,7 @@ class Hub:
     def open(self, title: Title, request: SessionRequest, now: float) -> NativeSession:
         mode, description = mode_of(request), None
         while description is None or description.viewer_ssrc in self._by_ssrc:
-            description = describe(title, request, mode, secure=self._secure, share=self.share)
+            description = describe(title, request, mode, secure=self._secure, index=self.index)
         session = open_native(title, request, mode, description, now, self.epoch, self._memory)
         self._by_ssrc[description.viewer_ssrc] = session
         self.add(session)

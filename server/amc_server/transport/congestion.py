@@ -17,7 +17,7 @@ from collections import deque
 from amc_server.transport.delay import FULL_PACKET, PathDelay, SentPacket
 from amc_server.transport.pacer import BURST_GAP, MAX_BURST_PACKETS, PACKET_OVERHEAD, Pacer
 from amc_wire.arrivals import CLOCK_RATE, ArrivalReport
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket, unwrap
 
 _INITIAL_GAIN = 2.0  # times the title's rate, until the path is measured
@@ -106,11 +106,15 @@ class CongestionController(Pacer):
         super()._add_round_trip(seconds, now)
         self._last_round_trip = seconds
 
-    def on_feedback(self, feedback: Control, now: float) -> None:
+    def on_feedback(self, feedback: RtcpCompound, now: float) -> None:
         self._feedback_at = now
-        if account := feedback.account:  # they are numbered, which shows how many get through
+        if (
+            loss_report := feedback.loss_report
+        ):  # they are numbered, which shows how many get through
             self._reports += 1
-            self._silence = min(_SILENCE * max(account.number / self._reports, 1), _MOST_SILENCE)
+            self._silence = min(
+                _SILENCE * max(loss_report.number / self._reports, 1), _MOST_SILENCE
+            )
         if not (report := feedback.arrival_report):
             return
         last = self.report_time

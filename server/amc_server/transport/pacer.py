@@ -8,7 +8,7 @@ would lengthen it, then holds back. `congestion.py` extends this for receivers t
 import math
 
 from amc_server.transport.filters import LossEstimate, WindowedMinimum
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import IP_AND_UDP_BYTES, RtpPacket
 
 PACKET_OVERHEAD = IP_AND_UDP_BYTES + 12 + 10  # with the RTP header and SRTP's tag
@@ -82,5 +82,5 @@ class Pacer:
         self._least_round_trip.add(seconds, now)
         self.least_round_trip = self._least_round_trip.value
 
-    def on_feedback(self, feedback: Control, now: float) -> None:
+    def on_feedback(self, feedback: RtcpCompound, now: float) -> None:
         self.reported_until = now - self.least_round_trip - self.backlog(now)

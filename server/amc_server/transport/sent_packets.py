@@ -1,7 +1,7 @@
 """Which packets carried which macroblocks, and which of them the viewer is believed to lack.
 
-NACKs only ever add to that belief. An account replaces it, so a NACK that was lost, or one for a
-packet that arrived after all, is put right by the next account to get through. The last few groups
+NACKs only ever add to that belief. A loss report replaces it, so a NACK that was lost, or one for a
+packet that arrived after all, is put right by the next report to get through. The last few groups
 of pictures are kept, from an IDR picture on.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from amc_wire.rtcp import Account
+from amc_wire.rtcp import LossReport
 from amc_wire.rtp import unwrap
 
 _KEPT_GROUPS, _KEPT_SECONDS = 2, 3.0  # at least both, and all that the viewer may yet report on
@@ -36,16 +36,18 @@ class SentPicture:
     nals: list[bytes] | None = None  # where they are not the default ones, for a policy that asks
 
 
-class Ledger:
+class SentPackets:
     def __init__(self, first_sequence: int, interval: float) -> None:
         self.pictures: list[SentPicture] = []
         self.changed: set[SentPicture] = set()
         self._kept_ticks = _KEPT_SECONDS / interval
         self._known = range(first_sequence, first_sequence)
         self._missing: set[int] = set()
-        self.settled = first_sequence  # accounts have had their last word on packets before this
+        self.settled = (
+            first_sequence  # loss reports have had their last word on packets before this
+        )
         self._unseen = first_sequence
-        self._account_number = -1
+        self._report_number = -1
         self._last_runs: tuple[int, list[range]] | None = None
 
     @property
@@ -56,8 +58,8 @@ class Ledger:
         self.pictures.append(sent)
         if sent.is_key:
             keys = [index for index, one in enumerate(self.pictures) if one.is_key][:-_KEPT_GROUPS]
-            is_accounting = self._account_number >= 0
-            settled = self.settled if is_accounting else sent.packets.start
+            is_reporting = self._report_number >= 0
+            settled = self.settled if is_reporting else sent.packets.start
             needed = min([settled, *filter(may_arrive, self._missing)])
             old = [
                 key
@@ -72,7 +74,7 @@ class Ledger:
     def is_missing(self, sequence: int) -> bool:
         return sequence in self._missing
 
-    def is_accounted(self, sent: SentPicture) -> bool:
+    def is_reported(self, sent: SentPicture) -> bool:
         """Whether the viewer has said, of each of its packets, that it came or is missing."""
         return self._missing.issuperset(
             range(max(sent.packets.start, self.settled), sent.packets.stop)
@@ -85,7 +87,7 @@ class Ledger:
         return sorted(changed, key=lambda sent: sent.number)
 
     def settled_picture(self, tick: int) -> SentPicture | None:
-        """The picture of a tick, if the viewer has accounted for all its packets."""
+        """The picture of a tick, if the viewer has reported on all its packets."""
         index = bisect.bisect_left(self.pictures, tick, key=lambda sent: sent.tick)
         found = (sent for sent in self.pictures[index : index + 1] if sent.tick == tick)
         return next((sent for sent in found if sent.packets.stop <= self.settled), None)
@@ -96,14 +98,14 @@ class Ledger:
         end = next((sent.packets.stop for sent in old), 0)
         return self._believe(self._missing.union(range(max(self._unseen, self._known.start), end)))
 
-    def hear(
-        self, nacks: list[int], account: Account | None, answerable_until: float
+    def on_feedback(
+        self, nacks: list[int], loss_report: LossReport | None, answerable_until: float
     ) -> list[SentPicture]:
-        """Take in one feedback packet, and give the pictures that it brings news of.
+        """Take in one feedback packet, and give the pictures whose losses it changes.
 
         The viewer cannot yet have missed what was sent after `answerable_until`.
         """
-        if account is None:
+        if loss_report is None:
             named = (unwrap(sequence, self._known.stop, 16) for sequence in nacks)
             believed = {
                 sequence
@@ -112,14 +114,14 @@ class Ledger:
                 if self.pictures[self._index_of(sequence)].started_at <= answerable_until
             }
             return self._believe(self._missing | believed)
-        if account.number > self._account_number:
-            runs, last = self._missing_runs(account, answerable_until), self._last_runs
-            self._account_number, self.settled = account.number, account.settled
-            self._unseen = account.unseen
-            if (account.since, runs) == last:  # most accounts are repeats
+        if loss_report.number > self._report_number:
+            runs, last = self._missing_runs(loss_report, answerable_until), self._last_runs
+            self._report_number, self.settled = loss_report.number, loss_report.settled
+            self._unseen = loss_report.unseen
+            if (loss_report.since, runs) == last:  # most reports are repeats
                 return []
-            changed = self._believe(self._missing_by(account.since, runs))
-            self._last_runs = account.since, runs
+            changed = self._believe(self._missing_by(loss_report.since, runs))
+            self._last_runs = loss_report.since, runs
             return changed
         return []
 
@@ -132,14 +134,14 @@ class Ledger:
     def _index_of(self, sequence: int) -> int:
         return bisect.bisect_right(self.pictures, sequence, key=lambda sent: sent.packets.start) - 1
 
-    def _missing_runs(self, account: Account, answerable_until: float) -> list[range]:
-        # Where every account of some stretch was lost, all of that stretch has to count as lost.
-        runs = [range(self.settled, account.since), *account.missing]
+    def _missing_runs(self, loss_report: LossReport, answerable_until: float) -> list[range]:
+        # Where every report on some packets was lost, each of them has to count as lost.
+        runs = [range(self.settled, loss_report.since), *loss_report.missing]
         for sent in reversed(self.pictures):
-            if sent.packets.stop <= account.unseen:
+            if sent.packets.stop <= loss_report.unseen:
                 break
-            if sent.tick < account.overdue and sent.sent_at <= answerable_until:
-                runs.append(range(account.unseen, sent.packets.stop))
+            if sent.tick < loss_report.overdue and sent.sent_at <= answerable_until:
+                runs.append(range(loss_report.unseen, sent.packets.stop))
                 break
         return runs
 

@@ -21,7 +21,7 @@ class Timeline:
         self.interval, self._latency = float(1 / title.rate), request.latency
         self.origin = math.inf  # when tick 0 is due
         self.tick = 0  # the next to be sent
-        self.first_tick = self.first_picture = self.jumps = 0  # of the stretch being sent
+        self.first_tick = self.first_picture = self.jumps = 0  # of the play range being sent
         self.paused_at: float | None = None
 
     def picture(self, tick: int) -> int:

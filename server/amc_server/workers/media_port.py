@@ -1,4 +1,4 @@
-"""The media port: the hub's sessions on a real socket and a real clock."""
+"""The media port: a table of sessions on a real socket and a real clock."""
 
 import asyncio
 import math
@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from amc_server.repair.policy import Job
-from amc_server.session.description import Share
+from amc_server.session.description import WorkerIndex
 from amc_server.session.session import Outgoing, Session
-from amc_server.session.table import Hub
+from amc_server.session.table import SessionTable
 from amc_title.executors import core_count
 from amc_wire import udp
 
@@ -19,27 +19,27 @@ _JOBS_PER_THREAD = 4
 
 
 class MediaPort:
-    def __init__(self, bound: socket.socket, share: Share, *, secure: bool) -> None:
+    def __init__(self, bound: socket.socket, index: WorkerIndex, *, secure: bool) -> None:
         self.now = time.monotonic
-        self.hub = Hub(secure=secure, epoch=time.time() - self.now(), share=share)
+        self.table = SessionTable(secure=secure, epoch=time.time() - self.now(), index=index)
         self._alarm = udp.Alarm(self._run)
         self._endpoint = udp.Endpoint(bound, self._receive)
         self.address = self._endpoint.address
-        threads = max(core_count() // share.workers - 1, 1)  # a core stays free for sending
+        threads = max(core_count() // index.workers - 1, 1)  # a core stays free for sending
         self._pool, self._room = ThreadPoolExecutor(threads), _JOBS_PER_THREAD * threads
 
     def wake(self, session: Session) -> None:
         """After anything that may have brought a session's deadline forward."""
-        if session.description.id in self.hub.sessions:
-            self.hub.schedule(session)
-            self._alarm.ring_by(self.hub.deadline)
+        if session.description.id in self.table.sessions:
+            self.table.schedule(session)
+            self._alarm.ring_by(self.table.deadline)
 
     def end(self, session: Session, reason: str) -> None:
-        if session.description.id in self.hub.sessions:
-            self._send(self.hub.end(session, reason, self.now()))
+        if session.description.id in self.table.sessions:
+            self._send(self.table.end(session, reason, self.now()))
 
     def close(self) -> None:
-        for session in list(self.hub.sessions.values()):
+        for session in list(self.table.sessions.values()):
             self.end(session, "the server is stopping")
         self._pool.shutdown(cancel_futures=True)
         self._alarm.cancel()
@@ -53,22 +53,22 @@ class MediaPort:
                 to(data)
 
     def _receive(self, data: bytes, address: udp.Address) -> None:
-        self.hub.receive(data, address, self.now())
-        self._alarm.ring_by(self.hub.deadline)
+        self.table.receive(data, address, self.now())
+        self._alarm.ring_by(self.table.deadline)
 
     def _run(self) -> None:
-        hub, stop = self.hub, self.now() + _LONGEST_TURN
-        while hub.deadline <= (now := self.now()) < stop or hub.jobs:
-            if hub.jobs:
-                self._start_job(*hub.jobs.pop())
+        table, stop = self.table, self.now() + _LONGEST_TURN
+        while table.deadline <= (now := self.now()) < stop or table.jobs:
+            if table.jobs:
+                self._start_job(*table.jobs.pop())
             else:
-                self._send(hub.poll(now))
-        self._alarm.ring_by(hub.deadline)
+                self._send(table.poll(now))
+        self._alarm.ring_by(table.deadline)
 
     def _start_job(self, session: Session, job: Job) -> None:
         """When the threads are behind, the session makes do without."""
         if self._room <= 0 and job.patience != math.inf:
-            self._send(self.hub.run(session, now := self.now(), lambda: session.refuse(job, now)))
+            self._send(self.table.run(session, now := self.now(), lambda: session.refuse(job, now)))
             return
 
         def deliver(work: asyncio.Future[Any]) -> None:
@@ -76,7 +76,7 @@ class MediaPort:
             if not work.cancelled():
                 now = self.now()
                 self._send(
-                    self.hub.run(session, now, lambda: session.complete(job, work.result(), now))
+                    self.table.run(session, now, lambda: session.complete(job, work.result(), now))
                 )
                 self._alarm.ring_by(now)
 

@@ -1,4 +1,4 @@
-"""A station in a process of its own, which answers calls over a socket pair until that closes."""
+"""A worker in a process of its own, which answers calls over a socket pair until that closes."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,7 @@ from collections import deque
 from typing import Any
 
 from amc_codec.jit.kernel import load_kernels
-from amc_server.workers.worker import Station, StationSettings
+from amc_server.workers.worker import Worker, WorkerSettings
 from amc_wire import loop
 
 _PATIENCE = 10.0  # seconds after which a worker that does not answer counts as dead
@@ -34,10 +34,10 @@ async def _read(reader: asyncio.StreamReader) -> Any:
     return pickle.loads(await reader.readexactly(int.from_bytes(await reader.readexactly(4))))
 
 
-class RemoteStation:
+class RemoteWorker:
     """The process is started again if it dies. Its sessions are lost."""
 
-    def __init__(self, settings: StationSettings, bound: socket.socket) -> None:
+    def __init__(self, settings: WorkerSettings, bound: socket.socket) -> None:
         self._settings, self._bound = settings, bound
         self._writer: asyncio.StreamWriter | None = None
         self._answers: deque[asyncio.Future[tuple[Any, Exception | None]]] = deque()
@@ -65,7 +65,7 @@ class RemoteStation:
     async def _keep_running(self) -> None:
         while True:
             status = await self._run_once()
-            fault = f"worker {self._settings.share.worker} stopped with status {status}"
+            fault = f"worker {self._settings.index.worker} stopped with status {status}"
             if not self.started.done():
                 self.started.set_exception(OSError(fault))
                 return
@@ -107,12 +107,12 @@ async def _work(channel: socket.socket, bound: socket.socket) -> None:
     logging.getLogger("amc_server").setLevel(level)
     load_kernels()
     loop.settle()
-    with contextlib.closing(Station(settings, bound)) as station, contextlib.closing(writer):
+    with contextlib.closing(Worker(settings, bound)) as worker, contextlib.closing(writer):
         _write(writer, "ready")
         while True:
             name, arguments = await _read(reader)
             try:
-                _write(writer, (getattr(station, name)(*arguments), None))
+                _write(writer, (getattr(worker, name)(*arguments), None))
             except Exception as error:  # it is the caller's to deal with
                 _write(writer, (None, error))
 

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 from pydantic import Field
 
-from amc_server.session.description import Share
+from amc_server.session.description import WorkerIndex
 from amc_server.session.session import Session
 from amc_server.workers.load import Load
 from amc_server.workers.media_port import MediaPort
@@ -56,18 +56,18 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StationSettings:
+class WorkerSettings:
     folder: Path
-    share: Share
+    index: WorkerIndex
     srtp: bool
     max_load: float
 
 
-class Station:
-    def __init__(self, settings: StationSettings, bound: socket.socket) -> None:
+class Worker:
+    def __init__(self, settings: WorkerSettings, bound: socket.socket) -> None:
         self.catalog = Catalog(settings.folder)
-        self.media = MediaPort(bound, settings.share, secure=settings.srtp)
-        self._hub, self._load = self.media.hub, Load(settings.max_load)
+        self.media = MediaPort(bound, settings.index, secure=settings.srtp)
+        self._table, self._load = self.media.table, Load(settings.max_load)
         # The fields of `Sample`, as tuples, which take less memory.
         self._histories = WeakKeyDictionary[Session, deque[tuple[Any, ...]]]()
         self._sampling = asyncio.create_task(self._sample())
@@ -77,39 +77,39 @@ class Station:
         self.media.close()
 
     def status(self) -> Status:
-        count = len(self._hub.sessions)
+        count = len(self._table.sessions)
         return Status(count > 0 and self._load.is_full, self._load.share, count)
 
     def open(self, request: SessionRequest) -> Description:
-        session = self._hub.open(self.catalog.find(request.title), request, self.media.now())
+        session = self._table.open(self.catalog.find(request.title), request, self.media.now())
         session.description.media_port = self.media.address[1]
-        self._welcome(session)
+        self._start_sampling(session)
         return session.description
 
     def add(self, session: Session) -> None:
-        self._hub.add(session)
-        self._welcome(session)
+        self._table.add(session)
+        self._start_sampling(session)
 
-    def _welcome(self, session: Session) -> None:
+    def _start_sampling(self, session: Session) -> None:
         self._histories[session] = deque(maxlen=_SAMPLES)
         self._load.expect(session.title, self.media.now())
         self.media.wake(session)
 
     def find(self, session_id: str) -> Session:
-        if session := self._hub.sessions.get(session_id):
+        if session := self._table.sessions.get(session_id):
             return session
-        if session_id in self._hub.ended:
+        if session_id in self._table.ended:
             raise SessionEndedError("the session has ended")
         raise LookupError("there is no such session")
 
     def all_stats(self) -> list[SessionStats]:
-        return [session.stats(self.media.now()) for session in self._hub.sessions.values()]
+        return [session.stats(self.media.now()) for session in self._table.sessions.values()]
 
     def stats(self, session_id: str) -> SessionStats:
-        return self._hub.ended.get(session_id) or self.find(session_id).stats(self.media.now())
+        return self._table.ended.get(session_id) or self.find(session_id).stats(self.media.now())
 
     def end(self, session_id: str) -> SessionStats:
-        if session_id not in self._hub.ended:
+        if session_id not in self._table.ended:
             self.media.end(self.find(session_id), "it was closed over HTTP")
         return self.stats(session_id)
 
@@ -138,17 +138,17 @@ class Station:
         return MacroblockMap(id=session_id, columns=session.title.sps.columns, cells=cells)
 
     def totals(self) -> Totals:
-        modes = Counter(session.request.repair for session in self._hub.sessions.values())
-        return Totals(self._hub.opened, modes, self._hub.totals())
+        modes = Counter(session.request.repair for session in self._table.sessions.values())
+        return Totals(self._table.opened, modes, self._table.totals())
 
     async def _sample(self) -> None:
         while True:
             now, unix_time = self.media.now(), time.time()
-            for session in self._hub.sessions.values():
+            for session in self._table.sessions.values():
                 meter = session.meter
                 rates = meter.bitrate(now), meter.fraction_lost, session.pacer.round_trip
                 counts = meter.nack_count, meter.macroblocks_replaced, meter.overhead
                 self._histories[session].append((unix_time, *rates, *counts))
-            pictures = map(self._hub.total, ("frames_sent", "frames_late"))
+            pictures = map(self._table.total, ("frames_sent", "frames_late"))
             self._load.sample(now, time.thread_time(), *pictures)
             await asyncio.sleep(SAMPLE_INTERVAL)

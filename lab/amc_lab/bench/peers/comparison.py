@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from amc_codec.video.sink import RawSink
 from amc_lab.bench.peers import http, srt, viewer
-from amc_lab.bench.peers.outcome import Outcome
+from amc_lab.bench.peers.outcome import PeerResult
 from amc_lab.bench.peers.tcp import CONGESTION_CONTROLS
 from amc_lab.bench.processes import Server
 from amc_lab.bench.setting import Setting
@@ -43,7 +43,7 @@ class Score:
     frames_damaged: float | None = None
     stalled_seconds: float | None = None
     wire_bytes: float | None = None
-    rounds: list[Outcome] = field(default_factory=list)
+    rounds: list[PeerResult] = field(default_factory=list)
     note: str = ""
     not_run: str | None = None
 
@@ -79,15 +79,15 @@ def _collect(results: Sequence[T | str]) -> Rounds[T]:
     return reason or [one for one in results if not isinstance(one, str)]
 
 
-def _score(blank: Score, name: str, rounds: Rounds[Outcome], note: str = "") -> Score:
+def _score(blank: Score, name: str, rounds: Rounds[PeerResult], note: str = "") -> Score:
     if isinstance(rounds, str):
         return replace(blank, name=name, not_run=rounds)
-    means = Outcome(*map(statistics.fmean, zip(*map(astuple, rounds), strict=True)))
+    means = PeerResult(*map(statistics.fmean, zip(*map(astuple, rounds), strict=True)))
     return replace(blank, name=name, rounds=rounds, note=note, **vars(means))
 
 
 def _srt_scores(
-    blank: Score, link: LinkSettings, by_round_trips: Mapping[float, Rounds[Outcome]]
+    blank: Score, link: LinkSettings, by_round_trips: Mapping[float, Rounds[PeerResult]]
 ) -> Iterator[Score]:
     def score(name: str, round_trips: float) -> Score:
         note = f"latency {2 * link.delay * round_trips:g} s, or {round_trips:g} round trips"
@@ -110,7 +110,7 @@ def _http_scores(blank: Score, control: str, rounds: Rounds[http.Download]) -> I
 async def peer_scores(blank: Score, title: Title, links: Sequence[LinkSettings]) -> list[Score]:
     """`links` has one for each round. The peers take little CPU, so they run side by side."""
 
-    async def over_srt(round_trips: float) -> Rounds[Outcome]:
+    async def over_srt(round_trips: float) -> Rounds[PeerResult]:
         trials = (srt.play(title, link, 2 * link.delay * round_trips) for link in links)
         return _collect([await _attempt(trial, title) for trial in trials])
 

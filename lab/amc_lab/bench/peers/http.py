@@ -15,8 +15,8 @@ from typing import NamedTuple
 from amc_lab.bench.peers import tcp
 from amc_lab.bench.peers.namespace import Namespace, route
 from amc_lab.bench.peers.outcome import (
-    Meter,
-    Outcome,
+    LinkMeter,
+    PeerResult,
     count_damaged,
     decoded_checksums,
     without_loss,
@@ -29,8 +29,8 @@ START_BUFFER, RESUME_BUFFER = 1.0, 2.0
 
 
 class Download(NamedTuple):
-    player: Outcome
-    hindsight: Outcome
+    player: PeerResult
+    hindsight: PeerResult
 
 
 def buffered_start_and_stall(whole: Sequence[float], interval: float) -> tuple[float, float]:
@@ -77,7 +77,7 @@ async def download(title: Title, link: LinkSettings, congestion_control: str) ->
     head = f"HTTP/1.1 200 OK\r\nContent-Length: {sum(map(len, body))}\r\n\r\n".encode()
     offsets = list(itertools.accumulate(map(len, [head, *body])))
     with Namespace() as near, Namespace() as far, route(near, far, without_loss(link)) as path:
-        path.tunnel.tap = meter = Meter(tcp.has_payload)
+        path.tunnel.tap = meter = LinkMeter(tcp.has_payload)
         async with tcp.connection(path, congestion_control) as (server, viewer):
             path.tunnel.configure(link)
             _, (response, whole) = await asyncio.gather(
@@ -89,7 +89,7 @@ async def download(title: Title, link: LinkSettings, congestion_control: str) ->
     starts = buffered_start_and_stall(whole, interval), (hindsight_start(whole, interval), 0.0)
     return Download(
         *(
-            Outcome(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
+            PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
             for start, stalled in starts
         )
     )

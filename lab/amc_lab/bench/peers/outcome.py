@@ -15,14 +15,14 @@ from amc_title.reader import Title
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PeerResult:
     start_delay: float  # from the first media packet's leaving to the first picture's being shown
     frames_damaged: float
     stalled_seconds: float
     wire_bytes: float  # all packets toward the viewer, with their IP and UDP or TCP headers
 
 
-class Meter:
+class LinkMeter:
     """Watches the server's end of a link, as a relay's `tap`."""
 
     def __init__(self, is_media: Callable[[bytes], bool]) -> None:

@@ -14,8 +14,8 @@ from collections.abc import AsyncIterator, Sequence
 from urllib.parse import urlencode
 
 from amc_lab.bench.peers.outcome import (
-    Meter,
-    Outcome,
+    LinkMeter,
+    PeerResult,
     count_damaged,
     decoded_checksums,
     start_and_stall,
@@ -117,12 +117,12 @@ async def _feed(inlet: udp.Address, messages: Sequence[Message], interval: float
 @contextlib.asynccontextmanager
 async def _connection(
     outlet: udp.Address, link: LinkSettings, latency: float, lifetime: float
-) -> AsyncIterator[tuple[udp.Address, Meter]]:
+) -> AsyncIterator[tuple[udp.Address, LinkMeter]]:
     """The block is given the address to feed, once both ends have shaken hands."""
     inlet, listener = _free_address(), _free_address()
     both = {"latency": round(1000 * latency), "payloadsize": _PAYLOAD, "adapter": LOOPBACK}
     with contextlib.closing(Proxy((LOOPBACK, 0), listener, without_loss(link))) as proxy:
-        proxy.tap = meter = Meter(_is_data)
+        proxy.tap = meter = LinkMeter(_is_data)
         source = _uri("udp", inlet, rcvbuf=4 << 20)
         sender = _uri("srt", listener, mode="listener", **both)
         receiver = _uri("srt", proxy.address, mode="caller", conntimeo=10_000, **both)
@@ -136,7 +136,7 @@ async def _connection(
             yield inlet, meter
 
 
-async def play(title: Title, link: LinkSettings, latency: float) -> Outcome:
+async def play(title: Title, link: LinkSettings, latency: float) -> PeerResult:
     loop, interval = asyncio.get_running_loop(), float(1 / title.rate)
     sent, received = messages_of(list(title.access_units())), list[tuple[float, bytes]]()
     outlet = udp.Endpoint(
@@ -150,4 +150,4 @@ async def play(title: Title, link: LinkSettings, latency: float) -> Outcome:
     units, times = reassemble(sent, received)
     start, stalled = start_and_stall(times, interval)
     damaged = count_damaged(title, await asyncio.to_thread(decoded_checksums, units))
-    return Outcome(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
+    return PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)

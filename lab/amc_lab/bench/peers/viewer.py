@@ -5,7 +5,7 @@ import time
 
 from amc_client.play import Playback, Player
 from amc_codec.video.picture import Picture
-from amc_lab.bench.peers.outcome import Meter, Outcome, count_damaged, start_and_stall
+from amc_lab.bench.peers.outcome import LinkMeter, PeerResult, count_damaged, start_and_stall
 from amc_lab.bench.processes import LOOPBACK, Server
 from amc_netem.proxy import Proxy
 from amc_settings.link import LinkSettings
@@ -14,7 +14,7 @@ from amc_title.reader import Title
 from amc_wire.rtp import is_media
 
 
-async def play(server: Server, title: Title, link: LinkSettings) -> Outcome:
+async def play(server: Server, title: Title, link: LinkSettings) -> PeerResult:
     times: list[float] = []
     checksums: list[int] = []
 
@@ -23,9 +23,9 @@ async def play(server: Server, title: Title, link: LinkSettings) -> Outcome:
         checksums.append(picture.checksum())
 
     with contextlib.closing(Proxy((LOOPBACK, 0), (LOOPBACK, server.media_port), link)) as proxy:
-        proxy.tap = meter = Meter(is_media)
+        proxy.tap = meter = LinkMeter(is_media)
         playback = Playback(f"{server.url}/titles/{title.name}", proxy.address)
         await Player(playback, Viewer(), note).run()
     start, stalled = start_and_stall(dict(enumerate(times)), float(1 / title.rate))
     damaged = count_damaged(title, dict(enumerate(checksums)))
-    return Outcome(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
+    return PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)

@@ -57,8 +57,8 @@ def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
     sign_in_page = (_STATIC / "login.html").read_text("utf-8")
     larger = {"preview": MAX_PREVIEW, "whep": MAX_OFFER}
     app.add_middleware(Guard, access=access, sign_in_page=sign_in_page, larger_bodies=larger)
-    app.include_router(title_routes(monitor.fleet.local.catalog))
-    app.include_router(whep_routes(monitor.fleet.local.catalog, browsers))
+    app.include_router(title_routes(monitor.pool.local.catalog))
+    app.include_router(whep_routes(monitor.pool.local.catalog, browsers))
     app.include_router(session_routes(monitor))
     app.include_router(watching_routes(monitor))
     app.include_router(link_routes(monitor.link))
@@ -68,7 +68,7 @@ def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         """In Prometheus's text format."""
-        return Response(await metrics_text(monitor.fleet), media_type=CONTENT_TYPE_LATEST)
+        return Response(await metrics_text(monitor.pool), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/api/events", response_class=StreamingResponse)
     async def events(

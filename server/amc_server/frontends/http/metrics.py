@@ -7,8 +7,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from amc_server.repair.modes import MODES
-from amc_server.workers.pool import Fleet
-from amc_server.workers.worker import Station, Status, Totals
+from amc_server.workers.pool import WorkerPool
+from amc_server.workers.worker import Status, Totals, Worker
 
 _COUNTERS = {
     "frames_sent": ("amc_frames_sent", "Pictures sent."),
@@ -50,9 +50,9 @@ class _Snapshot(Collector):
             yield family
 
 
-async def metrics_text(fleet: Fleet) -> bytes:
-    totals, statuses = await fleet.ask_all(Station.totals), await fleet.ask_all(Station.status)
+async def metrics_text(pool: WorkerPool) -> bytes:
+    totals, statuses = await pool.ask_all(Worker.totals), await pool.ask_all(Worker.status)
     registry = CollectorRegistry()
-    registry.register(_Snapshot(len(fleet.local.catalog.scan()), [*totals.values()], statuses))
+    registry.register(_Snapshot(len(pool.local.catalog.scan()), [*totals.values()], statuses))
     ProcessCollector(registry=registry)
     return generate_latest(registry)

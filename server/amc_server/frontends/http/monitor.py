@@ -17,9 +17,9 @@ from pydantic import Field
 from amc_server.frontends.http.link import LinkControl
 from amc_server.frontends.http.titles import TitleInfo, list_titles
 from amc_server.session.session import Session
-from amc_server.workers.pool import Fleet
+from amc_server.workers.pool import WorkerPool
 from amc_server.workers.remote import WorkerDownError
-from amc_server.workers.worker import SAMPLE_INTERVAL, SessionEndedError, Station
+from amc_server.workers.worker import SAMPLE_INTERVAL, SessionEndedError, Worker
 from amc_wire.messages import LinkState, Message, SessionStats
 
 _MAP_INTERVAL, _PREVIEW_INTERVAL = 0.1, 0.02
@@ -45,8 +45,8 @@ def _event(name: str, message: Message) -> str:
 
 
 class Monitor:
-    def __init__(self, fleet: Fleet, link: LinkControl) -> None:
-        self.fleet, self.link = fleet, link
+    def __init__(self, pool: WorkerPool, link: LinkControl) -> None:
+        self.pool, self.link = pool, link
         self._previews = WeakKeyDictionary[Session, Preview]()
         self._link_state: LinkState | None = None
         self._link_error: str | None = None
@@ -57,7 +57,7 @@ class Monitor:
         self._is_open = False
 
     async def session_stats(self) -> list[SessionStats]:
-        by_worker = await self.fleet.ask_all(Station.all_stats)
+        by_worker = await self.pool.ask_all(Worker.all_stats)
         return [stats for some in by_worker.values() for stats in some]
 
     def take_preview(self, session: Session, jpeg: bytes, psnr: float | None) -> None:
@@ -78,7 +78,7 @@ class Monitor:
         return State(
             sessions=await self.session_stats(),
             time=time.time(),
-            titles=list_titles(self.fleet.local.catalog),
+            titles=list_titles(self.pool.local.catalog),
             link=self._link_state,
             link_error=self._link_error,
         )
@@ -86,7 +86,7 @@ class Monitor:
     async def _maps(self, watched: list[str]) -> AsyncIterator[str]:
         for session_id in watched:
             with contextlib.suppress(LookupError, SessionEndedError, WorkerDownError):
-                yield _event("map", await self.fleet.ask(Station.macroblock_map, session_id))
+                yield _event("map", await self.pool.ask(Worker.macroblock_map, session_id))
 
     async def events(self, watched: list[str]) -> AsyncIterator[str]:
         """The state twice a second; and for the `watched` sessions, their maps and previews."""

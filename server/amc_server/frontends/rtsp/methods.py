@@ -7,39 +7,41 @@ from amc_server.frontends.rtsp.request import Request, Transport
 from amc_server.frontends.rtsp.sdp import VIDEO_TRACK, describe_title
 from amc_server.repair.modes import RTSP_MODES, find_mode
 from amc_server.session.session import Outlet
-from amc_server.session.standard import KEEP_ALIVE_SECONDS, StockSession, Track, Wiring
+from amc_server.session.standard import KEEP_ALIVE_SECONDS, StandardSession, Track, Tracks
 from amc_server.session.table import MAX_FEEDBACK_BYTES
-from amc_server.workers.pool import Fleet, ServerFullError
+from amc_server.workers.pool import ServerFullError, WorkerPool
 from amc_title.format import TitleError
 from amc_title.reader import Title
 from amc_wire.access import Access
 from amc_wire.messages import SessionRequest
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import PacketError
-from amc_wire.rtsp import Message, RtspError
+from amc_wire.rtsp import RtspError, RtspMessage
 
 _WITHOUT_FEEDBACK = "LIVE555"  # VLC's library, which refuses a track of profile RTP/AVPF
 
 
 class Carrier(Protocol):
-    def open_track(self, name: str, transport: Transport, hear: Outlet) -> tuple[Track, str]:
+    def open_track(
+        self, name: str, transport: Transport, receive_rtcp: Outlet
+    ) -> tuple[Track, str]:
         """The way to the viewer, and the Transport header that describes it."""
 
     def hang_up(self) -> None: ...
 
 
-def _answer(headers: dict[str, str] | None = None, body: bytes = b"") -> Message:
-    return Message("", headers or {}, body)
+def _answer(headers: dict[str, str] | None = None, body: bytes = b"") -> RtspMessage:
+    return RtspMessage("", headers or {}, body)
 
 
-class Conversation:
-    def __init__(self, fleet: Fleet, access: Access, carrier: Carrier) -> None:
-        self._fleet, self._media = fleet, fleet.local.media
+class MethodHandler:
+    def __init__(self, pool: WorkerPool, access: Access, carrier: Carrier) -> None:
+        self._pool, self._media = pool, pool.local.media
         self._access, self._carrier = access, carrier
         self._is_admitted = access.token is None
-        self.session: StockSession | None = None
+        self.session: StandardSession | None = None
         self._urls: dict[str, str] = {}  # by track
-        self._methods: dict[str, Callable[[Request], Awaitable[Message]]] = {
+        self._methods: dict[str, Callable[[Request], Awaitable[RtspMessage]]] = {
             "OPTIONS": self._options,
             "DESCRIBE": self._describe,
             "SETUP": self._setup,
@@ -53,10 +55,10 @@ class Conversation:
     def close(self, reason: str) -> None:
         if session := self.session:
             self.session, self._urls = None, {}
-            self._media.hub.on_end.pop(session.description.id, None)
+            self._media.table.on_end.pop(session.description.id, None)
             self._media.end(session, reason)
 
-    async def answer(self, request: Request) -> Message:
+    async def answer(self, request: Request) -> RtspMessage:
         if request.method not in self._methods:
             raise RtspError(501, "the method is not supported")
         if request.get("Require"):
@@ -73,7 +75,7 @@ class Conversation:
             self._media.wake(self.session)
         return answer
 
-    def _own(self, request: Request) -> StockSession:
+    def _own(self, request: Request) -> StandardSession:
         if self.session is None or request.session_id != self.session.description.id:
             raise RtspError(454, "this connection has no such session")
         return self.session
@@ -81,7 +83,7 @@ class Conversation:
     def _title(self, request: Request) -> Title:
         try:
             find_mode(request.query.get("repair", "amc1"), RTSP_MODES)
-            title = self._fleet.local.catalog.find(request.title)
+            title = self._pool.local.catalog.find(request.title)
         except LookupError as error:
             raise RtspError(404, str(error)) from error
         except TitleError as error:
@@ -89,61 +91,63 @@ class Conversation:
         except ValueError as error:
             raise RtspError(451, str(error)) from error
         try:
-            title.check_stock()
+            title.check_standard()
         except TitleError as error:
             raise RtspError(415, error.cause) from error
         return title
 
-    async def _options(self, _request: Request) -> Message:
+    async def _options(self, _request: Request) -> RtspMessage:
         return _answer({"Public": ", ".join(self._methods)})
 
-    async def _keep_alive(self, _request: Request) -> Message:
+    async def _keep_alive(self, _request: Request) -> RtspMessage:
         return _answer()
 
-    async def _describe(self, request: Request) -> Message:
+    async def _describe(self, request: Request) -> RtspMessage:
         feedback = _WITHOUT_FEEDBACK not in request.get("User-Agent")
         body = describe_title(self._title(request), request.base, feedback=feedback)
         return _answer({"Content-Type": "application/sdp", "Content-Base": request.base}, body)
 
-    async def _open(self, request: Request) -> StockSession:
+    async def _open(self, request: Request) -> StandardSession:
         title, repair = self._title(request), request.query.get("repair", "amc1")
         wanted = SessionRequest(title="", repair=repair, loop=request.query.get("loop") == "1")
         try:
-            session = await self._fleet.open_stock(
-                title, wanted, RTSP_MODES[repair], Wiring("rtsp")
+            session = await self._pool.open_standard(
+                title, wanted, RTSP_MODES[repair], Tracks("rtsp")
             )
         except ServerFullError as error:
             raise RtspError(453, str(error)) from error
-        self._media.hub.on_end[session.description.id] = self._carrier.hang_up
+        self._media.table.on_end[session.description.id] = self._carrier.hang_up
         return session
 
-    async def _setup(self, request: Request) -> Message:
+    async def _setup(self, request: Request) -> RtspMessage:
         transport, name = request.transport, request.track or VIDEO_TRACK
         if self.session and (not request.session_id or self.session.has_started):
             raise RtspError(455, "this connection already has a session")
         session = self.session = self.session or await self._open(request)
         sound = session.description.sound
 
-        def hear(data: bytes) -> None:
+        def receive_rtcp(data: bytes) -> None:
             if name == VIDEO_TRACK and len(data) <= MAX_FEEDBACK_BYTES:
                 try:
-                    session.hear(Control.parse(data, session.description.ssrc), self._media.now())
+                    session.receive_rtcp(
+                        RtcpCompound.parse(data, session.description.ssrc), self._media.now()
+                    )
                 except PacketError:
                     return
                 self._media.wake(session)
 
         if name == VIDEO_TRACK:
-            session.wiring.video, header = self._carrier.open_track(name, transport, hear)
+            session.tracks.video, header = self._carrier.open_track(name, transport, receive_rtcp)
             ssrc = session.description.ssrc
         elif sound:
-            session.wiring.sound, header = self._carrier.open_track(name, transport, hear)
+            session.tracks.sound, header = self._carrier.open_track(name, transport, receive_rtcp)
             ssrc = sound.ssrc
         else:
             raise RtspError(404, "the title has no sound")
         self._urls[name] = request.base + name
         return _answer({"Transport": f"{header};ssrc={ssrc:08X}"})
 
-    async def _play(self, request: Request) -> Message:
+    async def _play(self, request: Request) -> RtspMessage:
         session, start, now = self._own(request), request.start, self._media.now()
         # Some players resume by naming the place where they paused, which is no seek.
         is_in_place = abs((start or 0) - session.position(now)) < 0.002
@@ -162,11 +166,11 @@ class Conversation:
         span = f"npt={session.position(now):.3f}-{end}"
         return _answer({"Range": span, "RTP-Info": ",".join(infos)})
 
-    async def _pause(self, request: Request) -> Message:
+    async def _pause(self, request: Request) -> RtspMessage:
         self._own(request).pause(self._media.now())
         return _answer()
 
-    async def _teardown(self, request: Request) -> Message:
+    async def _teardown(self, request: Request) -> RtspMessage:
         self._own(request)
         self.close("the viewer left")
         return _answer()

@@ -20,7 +20,7 @@ class Transport(NamedTuple):
 
 
 class Request:
-    def __init__(self, message: rtsp.Message) -> None:
+    def __init__(self, message: rtsp.RtspMessage) -> None:
         self.get, words = message.get, message.first_line.split()
         if len(words) != 3 or not words[2].startswith("RTSP/") or not words[1].isprintable():
             raise RtspError(400, "expected METHOD URL RTSP/1.0")

@@ -6,14 +6,14 @@ import socket
 from collections.abc import AsyncIterator
 from functools import partial
 
-from amc_server.frontends.rtsp.methods import Conversation
+from amc_server.frontends.rtsp.methods import MethodHandler
 from amc_server.frontends.rtsp.request import Request, Transport
 from amc_server.session.session import Outlet
 from amc_server.session.standard import Track
-from amc_server.workers.pool import Fleet
+from amc_server.workers.pool import WorkerPool
 from amc_wire import rtsp, udp
 from amc_wire.access import Access
-from amc_wire.rtsp import Frame, Message, RtspError
+from amc_wire.rtsp import Frame, RtspError, RtspMessage
 from amc_wire.web import MAX_CONNECTIONS
 
 _IDLE_SECONDS = 30  # for a connection without a session
@@ -28,8 +28,8 @@ class _Ports:
         self.control = udp.Endpoint(control, self._receive)
 
     def _receive(self, data: bytes, address: udp.Address) -> None:
-        if hear := self.hearers.get(address[:2]):
-            hear(data)
+        if receive_rtcp := self.hearers.get(address[:2]):
+            receive_rtcp(data)
 
     def close(self) -> None:
         self.media.close()
@@ -43,19 +43,21 @@ class _Connection:
         self._channels: dict[int, Outlet] = {}
         self._claimed: dict[str, tuple[udp.Address, Outlet]] = {}  # by track
 
-    def open_track(self, name: str, transport: Transport, hear: Outlet) -> tuple[Track, str]:
+    def open_track(
+        self, name: str, transport: Transport, receive_rtcp: Outlet
+    ) -> tuple[Track, str]:
         self._release(name)
         if transport.is_interleaved:
             free = min(2 * len(self._channels), 254)
             first, second = transport.numbers or (free, free + 1)
-            self._channels[second] = hear
+            self._channels[second] = receive_rtcp
             track = Track(partial(self._interleave, first), partial(self._interleave, second))
             return track, f"{transport.profile}/TCP;unicast;interleaved={first}-{second}"
         assert transport.numbers
         ports, (first, second) = self._ports, transport.numbers
         media, control = ((self._peer[0], port, *self._peer[2:]) for port in (first, second))
-        self._claimed[name] = control[:2], hear
-        ports.hearers[control[:2]] = hear
+        self._claimed[name] = control[:2], receive_rtcp
+        ports.hearers[control[:2]] = receive_rtcp
         track = Track(
             partial(ports.media.send, address=media), partial(ports.control.send, address=control)
         )
@@ -63,8 +65,8 @@ class _Connection:
         return track, f"{transport.profile};unicast;client_port={first}-{second};{own}"
 
     def _release(self, name: str) -> None:
-        address, hear = self._claimed.pop(name, ((), None))
-        if self._ports.hearers.get(address) is hear:
+        address, receive_rtcp = self._claimed.pop(name, ((), None))
+        if self._ports.hearers.get(address) is receive_rtcp:
             self._ports.hearers.pop(address, None)
 
     def _interleave(self, channel: int, data: bytes) -> None:
@@ -82,7 +84,7 @@ class _Connection:
             self._release(name)
         self._writer.close()
 
-    async def _reply(self, answer: Message, status: int, sequence: str) -> None:
+    async def _reply(self, answer: RtspMessage, status: int, sequence: str) -> None:
         answer.first_line = f"{rtsp.VERSION} {status} {rtsp.REASONS[status]}"
         answer.headers = ({"CSeq": sequence} if sequence else {}) | answer.headers
         self._writer.write(answer.serialise())
@@ -90,9 +92,9 @@ class _Connection:
 
     async def _refuse(self, error: RtspError, sequence: str = "") -> None:
         headers = error.headers | {"Content-Type": "text/plain; charset=utf-8"}
-        await self._reply(Message("", headers, f"{error}\n".encode()), error.status, sequence)
+        await self._reply(RtspMessage("", headers, f"{error}\n".encode()), error.status, sequence)
 
-    async def serve(self, reader: asyncio.StreamReader, conversation: Conversation) -> None:
+    async def serve(self, reader: asyncio.StreamReader, conversation: MethodHandler) -> None:
         while True:
             try:
                 async with asyncio.timeout(None if conversation.session else _IDLE_SECONDS):
@@ -112,13 +114,15 @@ class _Connection:
 
 
 @contextlib.asynccontextmanager
-async def serving_rtsp(fleet: Fleet, address: udp.Address, access: Access) -> AsyncIterator[str]:
+async def serving_rtsp(
+    pool: WorkerPool, address: udp.Address, access: Access
+) -> AsyncIterator[str]:
     """Serve within the block, which is given the base URL. UDP uses the same port and the next."""
     tasks: set[asyncio.Task[None]] = set()
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         connection = _Connection(writer, ports)
-        conversation = Conversation(fleet, access, connection)
+        conversation = MethodHandler(pool, access, connection)
         try:
             with contextlib.suppress(EOFError, OSError):
                 await connection.serve(reader, conversation)

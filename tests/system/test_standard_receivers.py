@@ -9,10 +9,10 @@ from amc_codec.syntax.nal import NalType, join_annex_b, nal_type
 from amc_codec.video.quality import psnr
 from amc_server.repair.modes import BROWSER_MODE
 from amc_server.session.description import describe
-from amc_server.session.standard import StockSession, Track, Wiring
+from amc_server.session.standard import StandardSession, Track, Tracks
 from amc_wire.h264 import depacketise
 from amc_wire.messages import SessionRequest
-from amc_wire.rtcp import Control
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MEDIA, RESEND, RtpPacket
 from support import FRAMES, SIZE, ffmpeg_decode
 
@@ -22,7 +22,9 @@ def stream(title, feedback):
     request, packets, now = SessionRequest(title=""), [], 0.0
     description = describe(title, request, BROWSER_MODE, secure=False, random=Random(1))
     track = Track(lambda data: packets.append(RtpPacket.parse(data)), lambda _data: None)
-    session = StockSession(title, request, BROWSER_MODE, description, Wiring("webrtc", track), now)
+    session = StandardSession(
+        title, request, BROWSER_MODE, description, Tracks("webrtc", track), now
+    )
     session.play(now)
     while (now := max(now, session.deadline)) < title.duration + 0.2:
         for data, outlet in session.poll(now):
@@ -30,7 +32,7 @@ def stream(title, feedback):
         if job := session.take_job():
             session.complete(job, job.run(), now)
         elif say := feedback.pop(session.meter.frames_sent, None):
-            session.hear(say(packets), now)
+            session.receive_rtcp(say(packets), now)
     return packets
 
 
@@ -42,7 +44,7 @@ def decoded(nals, path):
 
 @pytest.mark.parametrize("asked_at", [20, 57, 59])
 def test_a_key_picture_comes_at_once_and_the_rest_decodes_from_it(title, tmp_path, asked_at):
-    asking = dict.fromkeys([asked_at, asked_at + 1], lambda _: Control(0, wants_key=True))
+    asking = dict.fromkeys([asked_at, asked_at + 1], lambda _: RtcpCompound(0, wants_key=True))
     clean, nals = (
         depacketise((one.sequence, one.payload) for one in stream(title, said))
         for said in ({}, asking)
@@ -55,7 +57,7 @@ def test_a_key_picture_comes_at_once_and_the_rest_decodes_from_it(title, tmp_pat
 
 def test_a_nack_gets_one_resend_and_floods_get_little(title):
     def nack(count):
-        return lambda packets: Control(0, nacks=[one.sequence for one in packets[-count:]] * 3)
+        return lambda packets: RtcpCompound(0, nacks=[one.sequence for one in packets[-count:]] * 3)
 
     packets = stream(title, {10: nack(1)})
     (at,) = (at for at, packet in enumerate(packets) if packet.payload_type == RESEND)

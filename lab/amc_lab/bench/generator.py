@@ -38,7 +38,7 @@ class _Member(Connection):
         self._later(ROUND_TRIP, super()._send, data)
 
 
-class Crowd(contextlib.AbstractAsyncContextManager["Crowd"]):
+class LoadGenerator(contextlib.AbstractAsyncContextManager["LoadGenerator"]):
     def __init__(self, url: str, loss: float) -> None:
         self._url, self._loss, self._random = url, loss, Random(1)
         self._api = ServerApi(url, None, None)
