@@ -4,8 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import Phase, settings
 
-import amc_lab.demo  # noqa: F401  (with `prepare`, it imports every kernel)
-from amc_codec.jit.kernel import load_kernels
+from amc_codec.jit.kernel import import_all_kernels, load_kernels
 from amc_lab.sample import write_sample
 from amc_settings.encoding import Encoding
 from amc_title.prepare import prepare
@@ -35,6 +34,7 @@ def pytest_runtest_makereport():
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
     """Compile once, here, so that no test's subprocess or socket has to wait for it."""
+    import_all_kernels()
     load_kernels()
 
 

@@ -20,7 +20,7 @@ import pytest
 from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
-from amc_server.repair.modes import MODES
+from amc_settings.methods import REPAIR_MODES
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("AMC_TEST_DATA", ROOT.parent / "shared"))
@@ -31,7 +31,9 @@ SIZE, FRAMES, SLICES, RATE = (248, 140), 60, 4, 30
 PICTURE_BYTES = SIZE[0] * SIZE[1] * 3 // 2
 
 # The modes that send any title as it is stored, until something is lost.
-REPAIRS = [name for name in MODES if name != "switch" and not name.startswith("feedback")]
+REPAIRS = [
+    name for name, mode in REPAIR_MODES.items() if not (mode.is_simulated or mode.acknowledges)
+]
 
 LINKS = {
     "random": {"loss": 0.03, "delay": 0.1},

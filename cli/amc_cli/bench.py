@@ -83,6 +83,7 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Measure speed and memory, each beside a peer in the same run."""
+    from amc_codec.jit.kernel import import_all_kernels
     from amc_codec.video.source import VideoSource
     from amc_lab.bench.setting import Setting
     from amc_lab.bench.table import BENCHMARKS, USUAL
@@ -90,6 +91,7 @@ def bench(
     for name in set(names or ()) - BENCHMARKS.keys():
         raise typer.BadParameter(f"{name!r} is none of {', '.join(BENCHMARKS)}")
     VideoSource(video).close()
+    import_all_kernels()
     console.load_kernels()
     results: dict[str, list[Result]] = {}
     with tempfile.TemporaryDirectory(prefix="amc-bench-") as folder:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, TextIO
 
+from amc_settings.methods import Plugin, load
 from amc_wire.loop import LOG_FORMAT
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def complain(error: Exception) -> None:
 
 def start_logging(level: str, form: str = LOG_FORMAT) -> None:
     logging.basicConfig(format=form)
-    for package in "amc_server", "amc_client", "amc_netem":
+    for package in "amc_server", "amc_title", "amc_client", "amc_netem":
         logging.getLogger(package).setLevel(level.upper())
 
 
@@ -64,11 +65,13 @@ def progress(task: str, unit: str) -> Iterator[Update]:
         yield lambda done, total: bar.update(row, completed=done, total=total)
 
 
-def load_kernels() -> None:
-    """Load the kernels of all that is imported, and explain the wait if they must be compiled."""
+def load_kernels(*plugins: Plugin) -> None:
+    """Load the kernels of these and of all that is imported. Explain any wait for the compiler."""
     from amc_codec.jit import kernel
     from amc_codec.jit.cache import cache_folder
 
+    for plugin in plugins:
+        load(plugin)
     if not any(declared.needs_compiling for declared in kernel.KERNELS):
         kernel.load_kernels()
         return

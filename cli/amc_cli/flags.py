@@ -3,21 +3,23 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
-from enum import StrEnum
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 
 from amc_netem.traces import read_loss_trace, read_rate_trace
 from amc_settings import units
+from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
+from amc_settings.option import Option, options_of
 from amc_settings.viewer import Viewer
 
 if TYPE_CHECKING:
     from amc_wire.access import Access
 
+T = TypeVar("T")
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Token = Annotated[str | None, typer.Option(metavar="T", help="The access token.")]
 Jobs = Annotated[
@@ -27,40 +29,6 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. Needs the extra `cluster`."),
 ]
-
-
-class Repair(StrEnum):
-    AUTO = "auto"
-    NONE = "none"
-    AMC1 = "amc1"
-    AMC2 = "amc2"
-    AMC = "amc"
-    RESEND = "resend"
-    REPLAY = "replay"
-    KEYFRAME = "keyframe"
-    FEC = "fec"
-    SWITCH = "switch"
-    FEEDBACK1 = "feedback1"
-    FEEDBACK2 = "feedback2"
-    FEEDBACK3 = "feedback3"
-    REENCODE = "reencode"
-    BOUND = "bound"
-
-
-SIMULATION_ONLY = (Repair.REENCODE, Repair.BOUND)
-
-
-class Conceal(StrEnum):
-    ADAPTIVE = "adaptive"
-    BOUNDARY = "boundary"
-    MOTION = "motion"
-    COPY = "copy"
-    NNEC = "nnec"
-
-
-class Decoder(StrEnum):
-    AV = "av"
-    NATIVE = "native"
 
 
 @contextlib.contextmanager
@@ -98,58 +66,50 @@ def with_flags(
     return decorate
 
 
+def parser(parse: Callable[[str], T]) -> Callable[[str], T]:
+    return usage_errors()(parse)
+
+
 def share_option(meaning: str) -> Any:
-    return typer.Option(parser=units.share, metavar="N%", help=meaning)
-
-
-def rate_option(meaning: str) -> Any:
-    return typer.Option(parser=units.bit_rate, metavar="BITS", help=meaning)
-
-
-def _time(meaning: str) -> Any:
-    return typer.Option(parser=units.duration, metavar="TIME", help=meaning)
-
-
-def ahead_option(default: str = "10s in auto, else 0s") -> Any:
-    return _time(f"How far beyond the latency the server may send.  [default: {default}]")
+    return typer.Option(parser=parser(units.share), metavar="N%", help=meaning)
 
 
 def _file(meaning: str) -> Any:
     return typer.Option(metavar="FILE", help=meaning)
 
 
-def link_flags(
-    loss: Annotated[float | None, share_option("Packets lost toward the client.")] = None,
-    burst: Annotated[
-        float | None,
-        typer.Option(metavar="N", help="Mean packets lost in a row; else independent."),
-    ] = None,
-    delay: Annotated[float | None, _time("Delay each way, such as 50ms.")] = None,
-    jitter: Annotated[float | None, _time("The most that the delay strays. Keeps order.")] = None,
-    reorder: Annotated[float | None, share_option("Packets held back by 5 to 15 ms.")] = None,
-    duplicate: Annotated[float | None, share_option("Packets delivered twice.")] = None,
-    rate: Annotated[float | None, rate_option("Capacity of each flow, such as 2M.")] = None,
-    queue: Annotated[
-        float | None, _time("The longest wait for capacity.  [default: 500ms]")
-    ] = None,
-    feedback_loss: Annotated[float | None, share_option("Packets lost toward the server.")] = None,
-    bit_errors: Annotated[
-        float | None,
-        typer.Option(metavar="RATE", help="Such as 1e-5. A packet that is hit is lost."),
-    ] = None,
-    loss_trace: Annotated[Path | None, _file("A 0 or 1 for each packet; 1 is lost.")] = None,
-    rate_trace: Annotated[
-        Path | None, _file("Milliseconds at which 1,500 bytes may leave.")
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Seeds every random effect.")] = 1,
-) -> dict[str, Any]:
-    """The `LinkSettings` that were given, since commands differ in their defaults."""
-    given = {name: value for name, value in locals().items() if value is not None}
-    if loss_trace:
-        given["loss_trace"] = read_loss_trace(loss_trace)
-    if rate_trace:
-        given["rate_trace"] = read_rate_trace(rate_trace)
-    return given
+def _flag(one: Option) -> inspect.Parameter:
+    names = [f"--{one.flag}", *filter(None, [one.short_flag])]
+    kind, meaning, metavar, parse = one.kind, one.help, one.unit.metavar, one.unit.parse
+    if one.choices:
+        kind, metavar = Literal[tuple(one.choices)], "NAME"
+        meaning += f" One of {', '.join(one.choices)}."
+    if one.default:
+        meaning += f"  [default: {one.default if one.choices else one.unit.show(one.default)}]"
+    if parse:
+        kind, parse = Any, parser(parse)
+    flag = typer.Option(*names, help=meaning, metavar=metavar, parser=parse)
+    default, place = False if kind is bool else None, inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(one.name, place, default=default, annotation=Annotated[kind, flag])
+
+
+def flags_of(settings: type, build: Callable[..., Any], only: Collection[str] = ()) -> Any:
+    """A group with a flag for each option of a dataclass. `build` gets those that were given."""
+    options = {one.name: one for one in options_of(settings) if one.name in only or not only}
+
+    def group(**values: Any) -> Any:
+        given = {name: value for name, value in values.items() if value is not None}
+        given |= {name: round(given[name]) for name in given if options[name].kind is int}
+        return build(**given)
+
+    group.__signature__ = inspect.Signature([*map(_flag, options.values())])  # type: ignore[attr-defined]
+    return group
+
+
+def _with_traces(**given: Any) -> dict[str, Any]:
+    """Not `LinkSettings` yet, since commands differ in their defaults."""
+    readers = {"loss_trace": read_loss_trace, "rate_trace": read_rate_trace}
+    return given | {name: read(given[name]) for name, read in readers.items() if name in given}
 
 
 def link_settings(given: dict[str, Any]) -> LinkSettings:
@@ -157,88 +117,33 @@ def link_settings(given: dict[str, Any]) -> LinkSettings:
         return LinkSettings(**given)
 
 
-def viewer_flags(
-    repair: Annotated[
-        Repair,
-        typer.Option(metavar="MODE", help=f"How the server answers a loss: {', '.join(Repair)}."),
-    ] = Repair.AUTO,
-    conceal: Annotated[Conceal, typer.Option(help="How a hole is filled.")] = Conceal.ADAPTIVE,
-    latency: Annotated[float | None, _time("The playout buffer.  [default: 100ms]")] = None,
-    ahead: Annotated[float | None, ahead_option()] = None,
-    decoder: Annotated[Decoder, typer.Option(help="libavcodec, or amcstream's own.")] = Decoder.AV,
-    reference: Annotated[
-        Path | None, typer.Option(metavar="VIDEO", help="The source, or its folder, for PSNR.")
-    ] = None,
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Pictures shown: .y4m, .yuv, .mp4, .mkv, or - for a pipe.",
-        ),
-    ] = None,
-    save_stream: Annotated[
-        Path | None, _file("What the decoder was fed, fillers included.")
-    ] = None,
-    max_overhead: Annotated[
-        float | None, share_option("The most bytes that repair may add.")
-    ] = None,
-    fec_rate: Annotated[
-        float | None, share_option("Bytes of parity in mode fec.  [default: 25%]")
-    ] = None,
-    replace: Annotated[
-        Literal["adaptive", "all"], typer.Option(help="Replace where it pays, or all damage.")
-    ] = "adaptive",
-    feedback: Annotated[
-        Literal["nack", "ack"], typer.Option(help="With ack, silence counts as loss.")
-    ] = "nack",
-    send_side_info: Annotated[
-        Literal["always", "feedback", "none"],
-        typer.Option(help="When a title's side information is sent."),
-    ] = "always",
-    interleave: Annotated[
-        int | None,
-        typer.Option(
-            min=1, max=1000, metavar="N", help="Deal each picture's slices into N packets."
-        ),
-    ] = None,
-    live_qp: Annotated[
-        int | None,
-        typer.Option(
-            min=10, max=51, metavar="N", help="For the feedback modes.  [default: the title's]"
-        ),
-    ] = None,
-    live_bitrate: Annotated[float | None, rate_option("Or low-delay rate control.")] = None,
-) -> Viewer:
+@usage_errors()
+def _viewer(**given: Any) -> Viewer:
     from amc_codec.video.sink import CONTAINERS, RAW_SUFFIXES, check_suffix
 
-    if reference:
-        reference.stat()
-    with usage_errors():
-        if output:
-            check_suffix(output, (*RAW_SUFFIXES, *CONTAINERS))
-        refuse_overwriting([reference], [output, save_stream])
-        latency = Viewer.latency if latency is None else latency
-        fec_rate = Viewer.fec_rate if fec_rate is None else fec_rate
-        return Viewer(
-            repair.value,
-            conceal.value,
-            latency,
-            decoder.value,
-            reference,
-            output,
-            save_stream,
-            max_overhead,
-            fec_rate,
-            replace,
-            feedback,
-            send_side_info,
-            interleave,
-            live_qp,
-            round(live_bitrate) if live_bitrate else None,
-            ahead=ahead,
-        )
+    viewer = Viewer(**given)
+    if viewer.reference:
+        viewer.reference.stat()
+    if viewer.output:
+        check_suffix(viewer.output, (*RAW_SUFFIXES, *CONTAINERS))
+    refuse_overwriting([viewer.reference], [viewer.output, viewer.save_stream])
+    return viewer
+
+
+@usage_errors()
+def _encoding(**given: Any) -> Encoding:
+    if "loss_aware" not in given and given.keys() & {
+        "expected_loss",
+        "expected_conceal",
+        "decoders",
+    }:
+        raise ValueError("--expected-loss, --expected-conceal and --decoders need --loss-aware")
+    return Encoding(**given)
+
+
+link_flags = flags_of(LinkSettings, _with_traces)
+viewer_flags = flags_of(Viewer, _viewer)
+encoding_flags = flags_of(Encoding, _encoding)
 
 
 def refuse_overwriting(inputs: list[Path | None], outputs: list[Path | None]) -> None:

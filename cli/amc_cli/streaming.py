@@ -16,12 +16,12 @@ import typer
 from amc_cli import console
 from amc_cli.config import Config
 from amc_cli.flags import (
-    SIMULATION_ONLY,
     Json,
     Token,
     access_flags,
     link_flags,
     link_settings,
+    parser,
     share_option,
     usage_errors,
     viewer_flags,
@@ -50,7 +50,7 @@ Seconds = Annotated[
 
 
 def _address(meaning: str) -> Any:
-    return typer.Option(parser=units.address, metavar="HOST:PORT", help=meaning)
+    return typer.Option(parser=parser(units.address), metavar="HOST:PORT", help=meaning)
 
 
 def port_option(meaning: str) -> Any:
@@ -258,7 +258,7 @@ def play(
     from amc_client.play import Playback, Player
 
     refuse_json_in_pipe(viewer.output, as_json)
-    if viewer.repair in SIMULATION_ONLY:
+    if viewer.mode.is_simulated:
         raise typer.BadParameter(f"repair mode {viewer.repair} exists only in `amc simulate`")
     playback = Playback(url, via, token, ca_file, loop, seconds, monitor)
     with usage_errors():

@@ -5,17 +5,23 @@ import itertools
 import sys
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from amc_cli import console
-from amc_cli.coding import encoding_flags
-from amc_cli.flags import Jobs, Json, Scheduler, refuse_overwriting, usage_errors, with_flags
+from amc_cli.flags import (
+    Jobs,
+    Json,
+    Scheduler,
+    encoding_flags,
+    parser,
+    refuse_overwriting,
+    usage_errors,
+    with_flags,
+)
 from amc_settings import units
-
-if TYPE_CHECKING:
-    from amc_settings.encoding import Encoding
+from amc_settings.encoding import BESIDE_THE_STREAM, Encoding
 
 TitleFile = Annotated[Path, typer.Argument(metavar="TITLE.amc")]
 PIPE = Path("-")
@@ -77,16 +83,18 @@ def _summary_rows(summary: dict[str, Any]) -> list[list[str]]:
 def prepare(
     videos: Annotated[list[Path], typer.Argument(metavar="VIDEO...", help="Files, or folders.")],
     output: Annotated[Path, _output("TITLE.amc|DIR", "The title, or a folder for titles.")],
-    encoding: "Encoding",
+    encoding: Encoding,
     frames: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Only the first N.")
     ] = None,
     size: Annotated[
-        Any, typer.Option(parser=units.picture_size, metavar="WxH", help="Scale.")
+        Any, typer.Option(parser=parser(units.picture_size), metavar="WxH", help="Scale.")
     ] = None,
     fps: Annotated[
         Fraction | None,
-        typer.Option(parser=units.frame_rate, metavar="N", help="Convert to this frame rate."),
+        typer.Option(
+            parser=parser(units.frame_rate), metavar="N", help="Convert to this frame rate."
+        ),
     ] = None,
     copy: Annotated[
         bool, typer.Option("--copy", help="Keep the slices of a Constrained Baseline file.")
@@ -100,7 +108,6 @@ def prepare(
     as_json: Json = False,
 ) -> None:
     """Code videos, with their alternative macroblocks, into titles."""
-    from amc_settings.encoding import BESIDE_THE_STREAM, Encoding
     from amc_title.batch import Options, prepare_all
     from amc_title.executors import open_pool
 
@@ -180,17 +187,21 @@ def export(
 def decode(
     stream: Annotated[Path, typer.Argument(metavar="FILE.264")],
     output: Annotated[Path, _output("FILE", "A .yuv or .y4m file, or - for Y4M in a pipe.")],
+    sp_macroblocks: Annotated[
+        bool, typer.Option("--sp-macroblocks", help="Accept them although the stream does not say.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Decode an H.264 Baseline stream with amcstream's own decoder."""
     from amc_codec.decode.stream import decode_file
+    from amc_codec.syntax.parameter_sets import DECLARE_SP_MACROBLOCKS
     from amc_codec.video.sink import RAW_SUFFIXES, RawSink, check_suffix
 
     with usage_errors():
         check_suffix(output, RAW_SUFFIXES)
     refuse_overwriting([stream], [output])
     refuse_json_in_pipe(output, as_json)
-    pictures = decode_file(stream, console.load_kernels)
+    pictures = decode_file(stream, console.load_kernels, [DECLARE_SP_MACROBLOCKS] * sp_macroblocks)
     first, count = next(pictures), 0
     with contextlib.closing(RawSink(output, first.frame_rate or Fraction(25))) as sink:
         for decoded in itertools.chain([first], pictures):

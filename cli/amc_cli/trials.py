@@ -10,14 +10,13 @@ import typer
 
 from amc_cli import console
 from amc_cli.flags import (
-    SIMULATION_ONLY,
     Jobs,
     Json,
-    Repair,
     Scheduler,
-    ahead_option,
+    flags_of,
     link_flags,
     link_settings,
+    parser,
     refuse_overwriting,
     usage_errors,
     viewer_flags,
@@ -27,6 +26,7 @@ from amc_cli.streaming import Seconds, on_signal, port_option
 from amc_cli.titles import PIPE, TitleFile, refuse_json_in_pipe
 from amc_settings import units
 from amc_settings.link import LinkSettings
+from amc_settings.methods import CONCEALMENTS
 from amc_settings.viewer import Viewer
 
 if TYPE_CHECKING:
@@ -43,36 +43,38 @@ def _describe(link: LinkSettings) -> str:
     return f"{loss}{bursts}, {2000 * link.delay:g} ms round trip"
 
 
-@with_flags(link=link_flags)
+@with_flags(link=link_flags, chosen=flags_of(Viewer, dict, only=("repair", "ahead")))
 def demo(
     link: dict[str, Any],
+    chosen: dict[str, Any],
     video: Annotated[
         Path | None, typer.Argument(metavar="[VIDEO]", help="Else a generated clip.")
     ] = None,
-    repair: Annotated[
-        Repair, typer.Option(metavar="MODE", help="The mode to show beside none.")
-    ] = Repair.AMC1,
-    ahead: Annotated[float | None, ahead_option()] = None,
     seconds: Seconds = None,
     port: Annotated[int, port_option("The dashboard's port.")] = 8080,
     as_json: Json = False,
 ) -> None:
-    """Show repair beside no repair, on a link with 5% loss in bursts of 3 and 60ms delay."""
+    """Show repair beside no repair, on a link with 5% loss in bursts of 3 and 60ms delay.
+
+    Here --repair defaults to amc1.
+    """
     from amc_codec.video.source import VideoSource
     from amc_lab import demo as show
     from amc_lab.sample import write_sample
+    from amc_server.repair.modes import import_own_methods
     from amc_title.prepare import prepare
     from amc_wire import udp
 
     settings = link_settings(_DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link)
-    if repair in (Repair.NONE, Repair.SWITCH, *SIMULATION_ONLY):
-        raise typer.BadParameter(f"the demo cannot show repair mode {repair} beside none")
     with usage_errors():
-        viewer = Viewer(repair.value, ahead=ahead)
+        viewer = replace(Viewer("amc1"), **chosen)
+    if viewer.repair in ("none", "switch") or viewer.mode.is_simulated:
+        raise typer.BadParameter(f"the demo cannot show repair mode {viewer.repair} beside none")
     if video:  # fail before the long steps, not after them
         VideoSource(video).close()
     udp.check_free(("127.0.0.1", port))
-    console.load_kernels()
+    import_own_methods()
+    console.load_kernels(*show.ENCODING.plugins, viewer.mode.pictures)
     with tempfile.TemporaryDirectory(prefix="amc-demo-") as folder:
         source = video or Path(folder, "balloons.mp4")
         if video is None:
@@ -117,7 +119,7 @@ def simulate(
     drop: Annotated[
         Any,
         typer.Option(
-            parser=units.slice_list, metavar="PICTURE:SLICE,...", help="Lose these; from 0."
+            parser=parser(units.slice_list), metavar="PICTURE:SLICE,...", help="Lose these; from 0."
         ),
     ] = None,
     runs: Annotated[int, typer.Option(min=1, metavar="N", help="Report the means of N runs.")] = 1,
@@ -135,7 +137,7 @@ def simulate(
     refuse_json_in_pipe(viewer.output, as_json)
     refuse_overwriting([title, viewer.reference], [viewer.output, viewer.save_stream, save_sent])
     settings, opened = link_settings(link), Title(title)
-    console.load_kernels()
+    console.load_kernels(viewer.mode.pictures, CONCEALMENTS[viewer.conceal])
     with console.progress("Simulating", "runs") as progress:
         report = run(
             opened,
@@ -183,6 +185,7 @@ def lab(
     as_json: Json = False,
 ) -> None:
     """Run an experiment, and write CSV files, plots and an HTML report."""
+    from amc_codec.jit.kernel import import_all_kernels
     from amc_codec.video.source import VideoSource
     from amc_lab.experiments.conduct import RunOptions, conduct
     from amc_lab.experiments.declaration import load
@@ -204,6 +207,7 @@ def lab(
     VideoSource(video).close()
     for name, reason in skipped.items():
         console.say(f"Skipping {name!r}: {reason}")
+    import_all_kernels()
     console.load_kernels()
     report = conduct(declared, conditions, output, console.progress)
     if as_json:
@@ -225,11 +229,11 @@ def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:
 
 def compile_kernels() -> None:
     """Compile and cache the codec now, as when building an image."""
-    import amc_lab.demo  # noqa: F401  # these two import every kernel
-    import amc_title.prepare  # noqa: F401
     from amc_codec.jit.cache import cache_folder
+    from amc_codec.jit.kernel import import_all_kernels
 
     if cache_folder() is None:
         raise OSError("no cache can be written: set AMC_CACHE_DIR to a writable folder")
+    import_all_kernels()
     console.load_kernels()
     console.say(f"The kernels are cached in {cache_folder()}")

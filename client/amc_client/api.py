@@ -8,7 +8,8 @@ from urllib.parse import unquote, urlsplit
 import httpx
 from pydantic import ValidationError
 
-from amc_wire.messages import Description, SessionRequest, SessionStats
+from amc_wire.messages import Description, SessionStats
+from amc_wire.request import SessionRequest
 
 _TITLES, _SESSIONS = "/titles/", "/api/sessions"
 
@@ -76,7 +77,7 @@ class ServerApi:
         await self._request("GET", "/healthz")
 
     async def open(self, request: SessionRequest) -> Description:
-        answer = await self._request("POST", _SESSIONS, json=request.model_dump())
+        answer = await self._request("POST", _SESSIONS, json=request.to_body().model_dump())
         try:
             description = Description.model_validate_json(answer)
         except ValidationError as error:

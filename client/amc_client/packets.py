@@ -45,5 +45,5 @@ class PicturePackets:
     def nals(self) -> list[bytes]:
         return depacketise(sorted(self.payloads.items()))
 
-    def side_info(self) -> bytes:
+    def sei(self) -> bytes:
         return next((nal for nal in self.nals() if nal_type(nal) == NalType.SEI), b"")

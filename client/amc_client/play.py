@@ -23,8 +23,10 @@ from amc_client.window import load_pygame
 from amc_codec.jit.kernel import load_kernels
 from amc_codec.video.files import videos_in
 from amc_codec.video.picture import Picture
+from amc_settings.methods import CONCEALMENTS, load
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 from amc_wire.udp import Address
 
 _RETRY_SECONDS = 1.0
@@ -59,7 +61,10 @@ class Player:
         self._base, title = split_title_url(playback.url)
         if not title and viewer.reference and viewer.reference.is_dir():
             title = next((video.stem for video in videos_in(viewer.reference)), "")
-        self._request = viewer.request(title, loop=playback.loop, monitor=playback.monitor)
+        load(CONCEALMENTS[viewer.conceal])
+        self._request = SessionRequest.of(
+            viewer, title, loop=playback.loop, monitor=playback.monitor
+        )
         self._stopping = asyncio.Event()
         self._connection: Connection | None = None
         self._screen: Screen | None = None
@@ -116,6 +121,7 @@ class Player:
                 Screen(self._viewer, description, self._builder)
             )
         self._screen.start(description, reference)
+        load_kernels()  # the title may have called for more
         return self._screen
 
     async def _play_session(self, api: ServerApi) -> None:

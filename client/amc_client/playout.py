@@ -34,7 +34,7 @@ class AccessUnit(NamedTuple):
     nals: list[bytes] | None  # None for one that was never sent, and repeats the last
     is_whole: bool = False
     is_final: bool = True  # neither it nor an earlier one will be decoded again
-    side_info: bytes = b""  # about this picture, from the next
+    next_sei: bytes = b""  # which may tell how to conceal this picture
 
 
 class Due(NamedTuple):
@@ -148,7 +148,7 @@ class PlayoutBuffer:
                 packets.add(sequence, marker, payload)
                 self._revised = tick if self._revised is None else min(self._revised, tick)
                 return True
-        return self._viewer.awaits_late_packets and tick < self._key_tick
+        return self._viewer.mode.awaits_late_packets and tick < self._key_tick
 
     def release(self, *, has_gaps: bool, is_link_behind: bool) -> Due:
         """End the current tick. `has_gaps`: packets are absent that may only be out of order."""
@@ -175,7 +175,7 @@ class PlayoutBuffer:
     def _shuns_damage(self) -> bool:
         """On a link that is too slow, resends come too late to end a smear soon."""
         is_faltering = self._viewer.seconds_ahead and (self._is_link_behind or self._held_for)
-        return self._viewer.repair == "auto" and bool(self.is_link_slow or is_faltering)
+        return self._viewer.mode.is_buffered and bool(self.is_link_slow or is_faltering)
 
     def _is_new(self, jumps: int) -> bool:
         return 0 < (jumps - (self.coming or self.play_range).jumps) % 256 < 128
@@ -247,7 +247,7 @@ class PlayoutBuffer:
         if start >= self.sent_ticks:
             return is_starved
         is_careful = is_starved or self._shuns_damage or self._held_for > _LONG_HOLD * self._rate
-        if not (is_careful and self._viewer.awaits_late_packets):
+        if not (is_careful and self._viewer.mode.awaits_late_packets):
             return False
         newest = min(tick, self.sent_ticks - 1)
         return newest - start < self._depth and self._key_tick_before(newest) <= start
@@ -255,7 +255,9 @@ class PlayoutBuffer:
     def _is_settled(self, tick: int, packets: PicturePackets) -> bool:
         if packets.is_whole:
             return True
-        return not (self._viewer.awaits_late_packets or self._has_gaps or tick >= self.sent_ticks)
+        return not (
+            self._viewer.mode.awaits_late_packets or self._has_gaps or tick >= self.sent_ticks
+        )
 
     def _close_settled(self) -> None:
         opened = self._open
@@ -268,7 +270,7 @@ class PlayoutBuffer:
         idr, is_whole = self._key_tick_before(tick) == tick, packets.is_whole
         if idr:
             self._key_tick = tick
-            if self._viewer.awaits_late_packets and not self._viewer.is_recording:
+            if self._viewer.mode.awaits_late_packets and not self._viewer.is_recording:
                 self._open.clear()  # what comes for earlier pictures would never be seen
         self._close_settled()
         is_final = not self._open and self._is_settled(tick, packets)
@@ -279,5 +281,5 @@ class PlayoutBuffer:
         last_packet = (max(packets.payloads), tick) if packets.payloads else before.last_packet
         self._progress = Progress(tick + 1, is_whole and (idr or before.is_clean), last_packet)
         following = None if is_whole or tick + 1 >= self._end else self._received.get(tick + 1)
-        side_info = following.side_info() if following else b""
-        return AccessUnit(tick, idr, packets.nals(), is_whole, is_final, side_info)
+        next_sei = following.sei() if following else b""
+        return AccessUnit(tick, idr, packets.nals(), is_whole, is_final, next_sei)

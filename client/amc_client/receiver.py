@@ -48,12 +48,11 @@ class Receiver:
         self.packets_late = 0
         self.seconds_link_slow = 0.0
         self._description, self._viewer = description, viewer
-        self._starts_clean = viewer.request("").starts_clean
         self._protection = Protection(description.feedback_key, description.media_key)
         self._ticks = TickClock(description.rate, description.first_timestamp)
         self._clock = PlayoutClock(self._ticks.interval)
         self._buffer = PlayoutBuffer(description, viewer)
-        self._recovery = Recovery(self._ticks) if viewer.repair in ("auto", "fec") else None
+        self._recovery = Recovery(self._ticks) if viewer.mode.has_parity else None
         self._losses = LossDetector(
             description.first_sequence, viewer.latency, presumes_lossless=presumes_lossless
         )
@@ -119,7 +118,7 @@ class Receiver:
         if self._buffer.coming != coming:
             self._clock.cancel_start()
         coming, is_planned = self._buffer.coming, self._clock.has_coming
-        if coming and not is_planned and self._buffer.can_start(clean=self._starts_clean):
+        if coming and not is_planned and self._buffer.can_start(clean=self._viewer.starts_clean):
             self._clock.plan_start(coming.first_tick, now, self._viewer.latency)
             self._reporter.hurry()
 
@@ -272,7 +271,7 @@ class Receiver:
 
     def _report(self, now: float) -> bytes:
         buffer = self._buffer
-        is_resent = self._viewer.repair in ("auto", "resend", "replay")
+        is_resent = self._viewer.mode.resends
         is_thin = (buffer.sent_ticks - buffer.tick) * self._ticks.interval < _THIN_BUFFER
         control = self._reporter.report(
             now,

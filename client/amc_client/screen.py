@@ -15,6 +15,7 @@ from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
 from amc_codec.video.sink import RawSink
+from amc_settings.methods import FOLLOW_SIDE_INFO, load
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.rtcp import CHECK_INTERVAL
@@ -49,8 +50,15 @@ class Screen:
         """Begin a session. Later ones go on into the same files."""
         sps, pps, viewer = description.sps, description.pps, self._viewer
         decoder = "native" if description.unusual_feature else viewer.decoder
-        depth = replay_depth(description.rate)
-        self._decoder = ConcealingDecoder(sps, pps, viewer.conceal, decoder, depth=depth)
+        self._decoder = ConcealingDecoder(
+            sps,
+            pps,
+            viewer.conceal,
+            decoder,
+            depth=replay_depth(description.rate),
+            declarations=description.declarations,
+            refinements=[load(FOLLOW_SIDE_INFO)] if description.has_side_info else [],
+        )
         self._reference, self._is_mirrored = reference, description.is_mirrored
         self._sound = SoundTrack(description.rate) if description.sound else None
         self._picture: Picture | None = None
@@ -102,7 +110,7 @@ class Screen:
             unit.nals,
             idr=unit.idr,
             whole=unit.is_whole and not self._viewer.interleave,
-            side_info=unit.side_info,
+            next_sei=unit.next_sei,
             is_final=unit.is_final,
         )
 

@@ -37,7 +37,9 @@ class LossFreeRun:
         if self._decoder is None:
             decoder = "native" if self._title.unusual_feature else "av"
             sps, pps = self._title.parameter_nals
-            self._decoder = ConcealingDecoder(sps, pps, "copy", decoder)
+            self._decoder = ConcealingDecoder(
+                sps, pps, "copy", decoder, declarations=self._title.declarations
+            )
         shown = None
         while self._waiting and self._waiting[0][0] <= tick:
             at, nals = self._waiting.popleft()

@@ -21,16 +21,15 @@ from amc_lab.network import Network
 from amc_lab.tap import Tap
 from amc_netem.link import Link
 from amc_server.repair.mirrored import MirroredAlternatives
-from amc_server.repair.modes import Mode, find_mode
 from amc_server.session.description import describe
 from amc_server.session.protocols import open_native
 from amc_settings.link import LinkSettings
+from amc_settings.methods import RepairMode
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
 from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 from amc_wire.rtp import TickClock
-
-SIMULATED_MODES = ("reencode", "bound")  # which need the source, or cheat
 
 
 def _mean(reports: list[Report]) -> Report:
@@ -90,12 +89,13 @@ class Scenario:
     presumes_lossless: bool = True
     spare_first: bool = False
 
-    def _mode(self, reference: ReferenceVideo | None) -> Mode:
+    def _mode(self, reference: ReferenceVideo | None) -> RepairMode:
         if self.viewer.repair == "reencode":
             if reference is None:
                 raise ValueError("repair mode reencode needs the source video as its reference")
-            return Mode(partial(MirroredAlternatives, source=reference.picture), is_mirrored=True)
-        return find_mode("none" if self.viewer.repair == "bound" else self.viewer.repair)
+            toward_source = partial(MirroredAlternatives, source=reference.picture)
+            return self.viewer.mode._replace(pictures=toward_source)
+        return self.viewer.mode
 
     def run(
         self, number: int, reference: ReferenceVideo | None, save_sent: Path | None = None
@@ -104,7 +104,7 @@ class Scenario:
         if self.feedback_delay is not None:
             # The rest of the last interval is for the picture's packets to leave and be missed.
             link = replace(link, delay=(self.feedback_delay - 0.75) / float(title.rate) / 2)
-        request, mode = viewer.request(title.name), self._mode(reference)
+        request, mode = SessionRequest.of(viewer, title.name), self._mode(reference)
         description = describe(title, request, mode, secure=False, random=Random(number))
         session = open_native(title, request, mode, description, 0.0)
         is_lossy = link.loss or link.loss_trace or link.bit_errors or self.drop
@@ -122,7 +122,7 @@ class Scenario:
             loss_free.add(round(clock.tick(timestamp, session.timeline.tick)), nals)
             loss_free.forget_before(builder.frames)
 
-        with screen, Tap(self.drop, save_sent, on_picture) as tap:
+        with screen, Tap(self.drop, save_sent, title.declarations, on_picture) as tap:
             screen.start(description, reference)
             network = Network(session, receiver, Link(link, number, from_start=number == 0), screen)
             network.spares_first_picture = self.spare_first

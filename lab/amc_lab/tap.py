@@ -14,12 +14,15 @@ class Tap:
         self,
         drop: Collection[tuple[int, int]],
         record_to: Path | None,
+        declarations: list[bytes],
         on_picture: Callable[[int, list[bytes]], None],
     ) -> None:
         """`on_picture` is given the timestamp and the NAL units of each picture sent."""
         self._on_picture = on_picture
         self._drop, self._not_seen = set(drop), set(drop)
         self._file = record_to.open("wb") if record_to else None
+        if self._file:
+            self._file.write(join_annex_b(declarations))
         self._picture, self._slice = 0, -1
         self._payloads: list[bytes] = []
 

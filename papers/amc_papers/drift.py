@@ -6,6 +6,7 @@ takes its slices to be lost independently.
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Iterable
 from random import Random
 from typing import Annotated, Any, NamedTuple
 
@@ -20,6 +21,7 @@ from amc_codec.syntax.macroblock import Grid
 from amc_codec.video.picture import Plane
 from amc_papers.trial import Guess
 
+Viewers = Iterable[ConcealingDecoder]  # made only if they are asked for
 Map = Annotated[NDArray[np.float32], types.float32[:, ::1]]
 
 
@@ -64,7 +66,7 @@ def _difference(first: Plane, second: Plane) -> Map:
 class DriftEstimate(ABC):
     needs_guesses = True
 
-    def __init__(self, loss: float, references: int) -> None:
+    def __init__(self, loss: float, references: int, _viewers: Viewers = ()) -> None:
         self.loss = loss
         self._maps: deque[Map] = deque(maxlen=references)  # newest first
 
@@ -92,9 +94,9 @@ class Decoders(DriftEstimate):
 
     needs_guesses = False
 
-    def __init__(self, loss: float, references: int, decoders: list[ConcealingDecoder]) -> None:
+    def __init__(self, loss: float, references: int, viewers: Viewers) -> None:
         super().__init__(loss, references)
-        self._decoders, self._random = decoders, Random(0)
+        self._decoders, self._random = list(viewers), Random(0)
 
     def assume_shown(self, nals: list[bytes]) -> None:
         for decoder in self._decoders:
@@ -119,7 +121,7 @@ class Decoders(DriftEstimate):
 class Moments(DriftEstimate):
     """DEMD (Lee et al., equations 3 to 6), with each pixel's mean and variance of drift."""
 
-    def __init__(self, loss: float, references: int) -> None:
+    def __init__(self, loss: float, references: int, _viewers: Viewers = ()) -> None:
         super().__init__(loss, references)
         self._means: deque[Map] = deque(maxlen=references)
         self._variances: deque[Map] = deque(maxlen=references)

@@ -107,11 +107,11 @@ def _follow(damaged: DamagedPicture, table: Table) -> None:
 
 
 def follow_hints(damaged: DamagedPicture, hints: Iterable[Hint]) -> None:
-    """After a method has concealed a P picture."""
+    """After a method has concealed the picture. Hints are about P pictures only."""
     rows = [
         (hint.address, hint.direction, hint.weight, *sum(hint.motion or ((-1, 0, 0),) * 4, ()))
         for hint in hints
         if all(0 <= ref < len(damaged.slots) for ref, _, _ in hint.motion)
     ]
-    if rows:
+    if rows and not damaged.intra:
         _follow(damaged, np.array(rows, np.int32))

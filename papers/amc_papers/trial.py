@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amc_codec.conceal.filler import METHODS, damaged_picture
+from amc_codec.conceal.damaged import Evidence
+from amc_codec.conceal.filler import damaged_picture
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.state import FIRST_FREE_SLOT, WORK_SLOT
 from amc_codec.jit.kernel import kernel
@@ -14,6 +15,7 @@ from amc_codec.pixels.frames import Frames, copy_macroblock, place_of, planes, w
 from amc_codec.syntax.macroblock import NO_SLICE, Grid, macroblock_at, new_grid
 from amc_codec.video.picture import Plane
 from amc_papers.hints import Hint, follow_hints
+from amc_settings.methods import CONCEALMENTS, load
 
 GUESS_SLOT = FIRST_FREE_SLOT
 FIRST_PICTURE_SLOT = GUESS_SLOT + 1
@@ -71,7 +73,7 @@ class Trials:
             damaged = damaged_picture(
                 decoder, WORK_SLOT, trial, self._earlier, first_picture=first_picture
             )
-            METHODS[method](damaged)
+            load(CONCEALMENTS[method])(damaged, Evidence())
             follow_hints(damaged, hints)
             _keep_and_restore(frames, decoder.slot, (decoder.grid, trial, guess), scan)
         return Guess(guess, planes(frames, GUESS_SLOT)[0].copy())

@@ -12,6 +12,7 @@ from amc_server.frontends.http.link import LinkControl
 from amc_server.frontends.http.monitor import Monitor
 from amc_server.frontends.rtsp.server import serving_rtsp
 from amc_server.frontends.webrtc import Browsers
+from amc_server.repair.modes import import_own_methods
 from amc_server.session.description import WorkerIndex
 from amc_server.workers.pool import WorkerPool
 from amc_server.workers.sockets import bind_shared
@@ -60,6 +61,7 @@ async def running(
             stack.enter_context(one)
         for port in filter(None, (settings.port, settings.rtsp_port)):
             check_free((host, port))
+        import_own_methods()
         warm_up()
         first = WorkerSettings(
             settings.folder, WorkerIndex(0, settings.workers), settings.srtp, settings.max_load

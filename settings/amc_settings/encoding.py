@@ -1,132 +1,127 @@
-"""How a title is to be coded, and what any encoder gives back."""
+"""How a title is to be coded."""
 
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Literal
 
-from amc_codec.syntax.parameter_sets import MAX_REFERENCES
-from amc_codec.video.picture import Picture
+from amc_settings import methods
+from amc_settings.methods import ALTERNATIVES, CONCEALMENTS, DRIFT_ESTIMATES, ENCODERS, Plugin
+from amc_settings.option import check, option
+from amc_settings.units import BIT_RATE, SHARE
 
-ALTERNATIVE_KINDS = ("references", "regions", "intra", "sp")
-ESTIMATES = ("decoders", "moments", "maps")
 BESIDE_THE_STREAM = ("alternatives", "alt_qp", "max_size", "side_info")  # settings that fit --copy
 DEFAULT_QP = 28
 LEAST_QP = 10  # of our own coding: below it, a flat block's DC level could pass what CAVLC can code
 DEFAULT_SLICE_BYTES = 1100  # leaves room in a packet for a small repair
+_MOST_KEPT = 16  # pictures, in any H.264 level
 _BUFFER_MACROBLOCKS = 184_320  # level 5.1, the highest that hardware decoders commonly reach
+_PICTURES, _OWN_QP = (1, _MOST_KEPT), (LEAST_QP, 51)
+_RESILIENCE = (
+    "loss_aware",
+    "random_refresh",
+    "cyclic_refresh",
+    "redundant_qp",
+    "nnec",
+    "sp_interval",
+)
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How to code a title. Give at most one rate, and at most one way to slice."""
+    """Give at most one rate, and at most one way to slice."""
 
-    qp: int | None = None
-    crf: float | None = None
-    bitrate: int | None = None  # bits a second
-    gop: int = 60
-    refs: int = 3
-    buffer: int | None = None  # pictures that the receiver keeps, for alternatives to refer to
-    slices: int | None = None
-    slice_bytes: int | None = None
-    intra_refresh: bool = False  # a sweeping intra column every `gop` pictures, with one reference
-    alternatives: str = "references"  # one of ALTERNATIVE_KINDS
-    alt_qp: int | None = None  # a fixed quantiser for them, in place of the adaptive one
-    max_size: float = 8  # of the title, in default streams, as far as alternatives can be left out
-    side_info: bool = False  # hints for concealment, sent with the next picture
-    encoder: str | None = None  # x264 or native; by default x264, if it can do what is asked
-    # The rest need the native encoder.
-    fmo: str | None = None  # checkerboard or interleaved
-    loss_aware: str | None = None  # how drift is estimated: one of ESTIMATES
-    expected_loss: float = 0.05
-    expected_conceal: str | None = None  # by default nnec with its codes, or else adaptive
-    decoders: int = 30
-    random_refresh: float | None = None  # the share of macroblocks made intra in each picture
-    cyclic_refresh: float | None = None
-    redundant_qp: int | None = None
-    nnec: bool = False
-    sp_interval: int | None = None
+    qp: int | None = option(None, "A fixed quantiser; by default 28.", limits=(1, 51))
+    crf: float | None = option(None, "Constant quality, on x264's scale.", limits=(1, 51))
+    bitrate: int | None = option(None, "Such as 1.5M.", BIT_RATE, limits=(1000, 800_000_000))
+    gop: int = option(60, "Pictures from one key picture to the next.", limits=(1, 100_000))
+    refs: int = option(3, "Pictures that the default stream refers to.", limits=_PICTURES)
+    buffer: int | None = option(
+        None, "Pictures that the receiver keeps; by default up to 16.", limits=_PICTURES
+    )
+    slices: int | None = option(None, "Slices in each picture.", limits=(1, 1000))
+    slice_bytes: int | None = option(
+        None, "The largest slice; by default 1100.", limits=(100, 1_000_000)
+    )
+    intra_refresh: bool = option(False, "x264's intra sweep over each --gop; no key pictures.")
+    alternatives: str = option("references", "The kind of alternatives.", choices=ALTERNATIVES)
+    alt_qp: int | None = option(None, "A fixed quantiser for them; else adaptive.", limits=_OWN_QP)
+    max_size: float = option(
+        8, "The title's size, in default streams. More heals sooner.", limits=(1, 1000)
+    )
+    side_info: bool = option(False, "Store hints for concealment.")
+    encoder: str | None = option(
+        None, "What codes the default stream. The next ten flags imply native.", choices=ENCODERS
+    )
+    fmo: Literal["checkerboard", "interleaved"] | None = option(None, "Two slice groups.")
+    loss_aware: str | None = option(
+        None, "Choose modes by expected distortion, so estimated.", choices=DRIFT_ESTIMATES
+    )
+    expected_loss: float = option(0.05, "For --loss-aware.", SHARE, limits=(0, 0.9))
+    expected_conceal: str | None = option(
+        None, "The viewer's --conceal, for --loss-aware.", choices=CONCEALMENTS
+    )
+    decoders: int = option(30, "For --loss-aware decoders.", limits=(1, 1000))
+    random_refresh: float | None = option(
+        None, "Macroblocks made intra in each picture.", SHARE, limits=(0, 1)
+    )
+    cyclic_refresh: float | None = option(None, "The same, in raster order.", SHARE, limits=(0, 1))
+    redundant_qp: int | None = option(None, "Add redundant slices, this coarse.", limits=_OWN_QP)
+    nnec: bool = option(False, "Hide codes for --conceal nnec.")
+    sp_interval: int | None = option(
+        None, "Make every Nth picture SP, for --repair switch.", limits=_PICTURES
+    )
 
-    @property
-    def _native_options(self) -> list[str]:
-        names = "fmo loss_aware random_refresh cyclic_refresh redundant_qp nnec sp_interval"
-        return [name.replace("_", "-") for name in names.split() if getattr(self, name)]
-
-    @property
-    def is_native(self) -> bool:
-        return self.encoder == "native" or bool(self._native_options)
+    def __post_init__(self) -> None:
+        check(self)
+        self._check_encoder()
+        if sum(rate is not None for rate in (self.qp, self.crf, self.bitrate)) > 1:
+            raise ValueError("give only one of qp, crf and bitrate")
+        if self.slices is not None and self.slice_bytes is not None:
+            raise ValueError("give only one of slices and slice-bytes")
+        if self.buffer and self.buffer < (least := max(self.refs, self.sp_interval or 1)):
+            raise ValueError(f"buffer must be at least {least}, to hold refs and sp-interval")
 
     def _check_encoder(self) -> None:
         if self.encoder == "x264" and self._native_options:
             raise ValueError(f"{self._native_options[0]} needs the native encoder")
         if self.is_native and self.crf is not None:
             raise ValueError("the native encoder takes qp or bitrate, not crf")
+        if self.is_native and (self.qp or DEFAULT_QP) < LEAST_QP:
+            raise ValueError(f"the native encoder takes a qp of {LEAST_QP} or more")
         if self.is_native and self.intra_refresh:
             raise ValueError("intra-refresh is x264's: the native encoder has cyclic-refresh")
         if self.nnec and self.slices == 1 and not self.fmo:
             raise ValueError("nnec hides codes in another slice, so it needs at least two")
 
-    def __post_init__(self) -> None:
-        self._check_encoder()
-        if sum(rate is not None for rate in (self.qp, self.crf, self.bitrate)) > 1:
-            raise ValueError("give only one of qp, crf and bitrate")
-        if self.slices is not None and self.slice_bytes is not None:
-            raise ValueError("give only one of slices and slice-bytes")
-        for name, known in {
-            "alternatives": ALTERNATIVE_KINDS,
-            "encoder": ("x264", "native"),
-            "fmo": ("checkerboard", "interleaved"),
-            "loss_aware": ESTIMATES,
-            "expected_conceal": ("adaptive", "boundary", "motion", "copy", "nnec"),
-        }.items():
-            if getattr(self, name) not in (None, *known):
-                raise ValueError(f"{name.replace('_', '-')} must be one of {', '.join(known)}")
-        limits: dict[str, tuple[float, float]] = {
-            "alt_qp": (LEAST_QP, 51),
-            "max_size": (1, 1000),
-            "qp": (LEAST_QP if self.is_native else 1, 51),
-            "redundant_qp": (LEAST_QP, 51),
-            "expected_loss": (0, 0.9),
-            "decoders": (1, 1000),
-            "random_refresh": (0, 1),
-            "cyclic_refresh": (0, 1),
-            "sp_interval": (1, self.buffer or MAX_REFERENCES),
-            "crf": (1, 51),
-            "bitrate": (1000, 800_000_000),
-            "gop": (1, 100_000),
-            "refs": (1, MAX_REFERENCES),
-            "buffer": (self.refs, MAX_REFERENCES),
-            "slices": (1, 1000),
-            "slice_bytes": (100, 1_000_000),
-        }
-        for name, (low, high) in limits.items():
-            value = getattr(self, name)
-            if value is not None and not low <= value <= high:
-                raise ValueError(f"{name.replace('_', '-')} is {value}, outside {low} to {high}")
+    @property
+    def _native_options(self) -> list[str]:
+        return [name.replace("_", "-") for name in ("fmo", *_RESILIENCE) if getattr(self, name)]
+
+    @property
+    def is_native(self) -> bool:
+        return self.encoder == "native" or bool(self._native_options)
+
+    @property
+    def _encoder_name(self) -> str:
+        return self.encoder or ("native" if self.is_native else "x264")
+
+    @property
+    def group_encoder(self) -> Plugin:
+        is_resilient = any(getattr(self, name) for name in _RESILIENCE)
+        return methods.RESILIENT_ENCODER if is_resilient else ENCODERS[self._encoder_name]
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        """All the code that it chooses."""
+        side_info = [methods.ADD_SIDE_INFO] * self.side_info
+        return [self.group_encoder, ALTERNATIVES[self.alternatives], *side_info]
 
     def given(self) -> dict[str, bool | int | float | str]:
         """The settings that have an effect."""
         unused = {"decoders"} if self.loss_aware != "decoders" else set()
         unused |= set() if self.loss_aware else {"expected_loss", "expected_conceal"}
-        values = vars(self) | {"encoder": "native" if self.is_native else "x264"}
+        values = vars(self) | {"encoder": self._encoder_name}
         return {name: value for name, value in values.items() if value and name not in unused}
 
     def kept_pictures(self, macroblocks: int) -> int:
-        affordable = min(MAX_REFERENCES, _BUFFER_MACROBLOCKS // macroblocks)
+        affordable = min(_MOST_KEPT, _BUFFER_MACROBLOCKS // macroblocks)
         return self.buffer or max(affordable, self.refs, self.sp_interval or 1)
-
-
-class Role(IntEnum):
-    """Of a NAL unit that a title stores."""
-
-    PRIMARY = 0
-    REDUNDANT = 1
-    SIDE_INFO = 2  # about the picture before
-    SECONDARY_SP = 3  # this and the next stand for the primary slices, one for one
-    SI = 4
-
-
-class CodedPicture(NamedTuple):
-    parameter_sets: list[bytes]  # SPS and PPS, where a decoder could start
-    slices: list[bytes]
-    source: Picture | None
-    extras: tuple[tuple[Role, bytes], ...] = ()

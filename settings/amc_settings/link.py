@@ -2,35 +2,34 @@
 
 from dataclasses import dataclass
 
+from amc_settings.option import check, option
+from amc_settings.units import BIT_RATE, FILE, SHARE, TIME
+
+_CHANCE, _WAIT = (0, 1), (0, 60)
+
 
 @dataclass(frozen=True)
 class LinkSettings:
-    """Shares run from 0 to 1, times are in seconds.
+    """Delay and jitter apply each way, `feedback_loss` toward the server, the rest from it."""
 
-    Delay and jitter apply each way, `feedback_loss` toward the server, the rest toward the client.
-    """
-
-    loss: float = 0.0
-    burst: float | None = None  # mean packets lost in a row; None for independent losses
-    delay: float = 0.0
-    jitter: float = 0.0  # the most that a packet's delay strays; order is kept
-    reorder: float = 0.0
-    duplicate: float = 0.0
-    rate: float | None = None  # bits a second
-    queue: float = 0.5  # the longest wait for capacity before a packet is dropped
-    feedback_loss: float = 0.0
-    loss_trace: tuple[bool, ...] | None = None  # True for each packet to lose; repeats
-    rate_trace: tuple[int, ...] | None = None  # milliseconds at which 1,500 bytes may leave
-    seed: int = 1
-    bit_errors: float = 0.0  # the chance that a bit is flipped, which loses its packet
+    loss: float = option(0.0, "Packets lost toward the client.", SHARE, limits=_CHANCE)
+    burst: float | None = option(None, "Mean packets lost in a row; else independent.")
+    delay: float = option(0.0, "Delay each way, such as 50ms.", TIME, limits=_WAIT)
+    jitter: float = option(0.0, "The most that the delay strays. Keeps order.", TIME, limits=_WAIT)
+    reorder: float = option(0.0, "Packets held back by 5 to 15 ms.", SHARE, limits=_CHANCE)
+    duplicate: float = option(0.0, "Packets delivered twice.", SHARE, limits=_CHANCE)
+    rate: float | None = option(None, "Capacity of each flow, such as 2M.", BIT_RATE)
+    queue: float = option(0.5, "The longest wait for capacity.", TIME, limits=_WAIT)
+    feedback_loss: float = option(0.0, "Packets lost toward the server.", SHARE, limits=_CHANCE)
+    loss_trace: tuple[bool, ...] | None = option(None, "A 0 or 1 for each packet; 1 is lost.", FILE)
+    rate_trace: tuple[int, ...] | None = option(
+        None, "Milliseconds at which 1,500 bytes may leave.", FILE
+    )
+    seed: int = option(1, "Seeds every random effect.")
+    bit_errors: float = option(0.0, "Such as 1e-5. A packet that is hit is lost.", limits=_CHANCE)
 
     def __post_init__(self) -> None:
-        for name in "loss", "reorder", "duplicate", "feedback_loss", "bit_errors":
-            if not 0 <= getattr(self, name) <= 1:
-                raise ValueError(f"{name.replace('_', '-')} must be between 0% and 100%")
-        for name in "delay", "jitter", "queue":
-            if not 0 <= getattr(self, name) <= 60:
-                raise ValueError(f"{name} must be between 0 and 60 s")
+        check(self)
         if self.rate is not None and not self.rate > 0:
             raise ValueError("rate must be above 0")
         if self.loss_trace is not None and (self.loss or self.burst):

@@ -1,9 +1,10 @@
 """Quantities as people type them. A number whose unit is in doubt is refused, not guessed at."""
 
 import re
+from collections.abc import Callable
 from fractions import Fraction
-
-import typer
+from pathlib import Path
+from typing import Any, NamedTuple
 
 _QUANTITY = re.compile(r"(\d+\.?\d*|\.\d+)\s*([^\d\s.,]*)")
 _MAX_SIDE = 16_880
@@ -12,16 +13,16 @@ _MAX_SIDE = 16_880
 def _split(text: object, example: str) -> tuple[float, str]:
     match = _QUANTITY.fullmatch(str(text).strip())
     if match is None:
-        raise typer.BadParameter(f"cannot read {text!r}: expected something like {example}")
+        raise ValueError(f"cannot read {text!r}: expected something like {example}")
     return float(match[1]), match[2].lower()
 
 
 def share(text: object) -> float:
     number, unit = _split(text, "5% or 0.05")
     if unit == "" and number >= 1:
-        raise typer.BadParameter(f"{text} is ambiguous: write {number:g}% or {number / 100:g}")
+        raise ValueError(f"{text} is ambiguous: write {number:g}% or {number / 100:g}")
     if unit not in ("", "%") or number > 100:
-        raise typer.BadParameter(f"{text!r} is not a share from 0% to 100%")
+        raise ValueError(f"{text!r} is not a share from 0% to 100%")
     return number / 100 if unit else number
 
 
@@ -29,7 +30,7 @@ def duration(text: object) -> float:
     """In seconds."""
     number, unit = _split(text, "50ms or 1.5s")
     if unit not in ("ms", "s") and (unit or number):
-        raise typer.BadParameter(f"{text} needs a unit of time: {number:g}ms or {number:g}s")
+        raise ValueError(f"{text} needs a unit of time: {number:g}ms or {number:g}s")
     return number / 1000 if unit == "ms" else number
 
 
@@ -37,8 +38,21 @@ def bit_rate(text: object) -> float:
     number, unit = _split(text, "800k or 1.5M")
     match = re.fullmatch(r"([kmg]?)(bit(/s)?|bps|b/s)?", unit)
     if match is None or number == 0:
-        raise typer.BadParameter(f"{text!r} is not a bit rate such as 800k or 1.5M")
+        raise ValueError(f"{text!r} is not a bit rate such as 800k or 1.5M")
     return number * {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[match[1]]
+
+
+class Unit(NamedTuple):
+    metavar: str
+    parse: Callable[[str], Any] | None = None  # None for a plain number
+    show: Callable[[Any], str] = "{:,.10g}".format
+
+
+NUMBER, FILE, BIT_RATE = Unit("N"), Unit("FILE", Path), Unit("BITS", bit_rate)
+SHARE = Unit("N%", share, lambda value: f"{100 * value:g}%")
+TIME = Unit(
+    "TIME", duration, lambda value: f"{1000 * value:g}ms" if 0 < value < 1 else f"{value:g}s"
+)
 
 
 def frame_rate(text: str) -> Fraction:
@@ -47,7 +61,7 @@ def frame_rate(text: str) -> Fraction:
     except (ValueError, ZeroDivisionError):
         rate = Fraction(0)
     if not 0 < rate <= 1000:
-        raise typer.BadParameter(f"{text!r} is not a frame rate such as 25, 29.97 or 30000/1001")
+        raise ValueError(f"{text!r} is not a frame rate such as 25, 29.97 or 30000/1001")
     return rate
 
 
@@ -55,7 +69,7 @@ def picture_size(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(\d+)x(\d+)", text.strip().lower())
     sides = [int(side) for side in match.groups()] if match else [0]
     if any(side % 2 or not 2 <= side <= _MAX_SIDE for side in sides):
-        raise typer.BadParameter(f"{text!r} is not a size with even sides, such as 640x360")
+        raise ValueError(f"{text!r} is not a size with even sides, such as 640x360")
     return sides[0], sides[1]
 
 
@@ -63,12 +77,12 @@ def address(text: object) -> tuple[str, int]:
     """HOST:PORT. Without a host, loopback."""
     host, _, port = str(text).strip().rpartition(":")
     if not port.isdecimal() or int(port) > 65535:
-        raise typer.BadParameter(f"{text!r} is not an address such as 127.0.0.1:5004")
+        raise ValueError(f"{text!r} is not an address such as 127.0.0.1:5004")
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
 def slice_list(text: str) -> frozenset[tuple[int, int]]:
     matches = [re.fullmatch(r"\s*(\d+):(\d+)\s*", item) for item in text.split(",")]
     if None in matches:
-        raise typer.BadParameter(f"{text!r} is not a list of PICTURE:SLICE such as 10:2,11:0")
+        raise ValueError(f"{text!r} is not a list of PICTURE:SLICE such as 10:2,11:0")
     return frozenset((int(match[1]), int(match[2])) for match in matches if match)

@@ -1,46 +1,91 @@
 """How a viewer watches."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-if TYPE_CHECKING:
-    from amc_wire.messages import SessionRequest
+from amc_settings.methods import CONCEALMENTS, REPAIR_MODES, RepairMode
+from amc_settings.option import check, option
+from amc_settings.units import BIT_RATE, FILE, SHARE, TIME
 
-DEFAULT_AHEAD, MAX_AHEAD = 10.0, 120.0
+DEFAULT_AHEAD = 10.0
 _CONTAINERS = ".mp4", ".mkv"
 
 
 @dataclass(frozen=True)
 class Viewer:
-    repair: str = "auto"
-    conceal: str = "adaptive"
-    latency: float = 0.1  # seconds of playout buffer
-    decoder: str = "av"
-    reference: Path | None = None  # the source video, for PSNR
-    output: Path | None = None  # the pictures shown
-    save_stream: Path | None = None  # what the decoder was fed
-    max_overhead: float | None = None  # the most that repair may add, as a share
-    fec_rate: float = 0.25  # parity for each byte of media, in mode fec
-    replace: Literal["adaptive", "all"] = "adaptive"
-    feedback: Literal["nack", "ack"] = "nack"
-    send_side_info: Literal["always", "feedback", "none"] = "always"  # of a title that has any
-    interleave: int | None = None  # packets to deal each picture's slices into
-    live_qp: int | None = None  # for the live encoder of the feedback modes
-    live_bitrate: int | None = None
-    window: bool = False
-    ahead: float | None = None  # seconds that the server may send ahead; None: the mode's default
+    """Add a new option last, since a program may give these by position."""
+
+    repair: str = option("auto", "How the server answers a loss.", choices=REPAIR_MODES)
+    conceal: str = option("adaptive", "How a hole is filled.", choices=CONCEALMENTS)
+    latency: float = option(0.1, "The playout buffer at the start.", TIME, limits=(0, 20))
+    decoder: Literal["av", "native"] = option("av", "libavcodec, or our own.", is_sent=False)
+    reference: Path | None = option(
+        None, "The source video, or its folder, for PSNR.", FILE, is_sent=False
+    )
+    output: Path | None = option(
+        None,
+        "Pictures shown: .y4m, .yuv, .mp4, .mkv, or - for a pipe.",
+        FILE,
+        is_sent=False,
+        short_flag="-o",
+    )
+    save_stream: Path | None = option(
+        None, "What the decoder was fed, fillers included.", FILE, is_sent=False
+    )
+    max_overhead: float | None = option(
+        None, "The most bytes that repair may add.", SHARE, limits=(0, math.inf)
+    )
+    fec_rate: float = option(0.25, "Bytes of parity in mode fec.", SHARE, limits=(0, 1))
+    replace: Literal["adaptive", "all"] = option("adaptive", "Where it pays, or all damage.")
+    feedback: Literal["nack", "ack"] = option("nack", "With ack, silence counts as loss.")
+    send_side_info: Literal["always", "feedback", "none"] = option(
+        "always", "When a title's side information is sent."
+    )
+    interleave: int | None = option(
+        None, "Deal each picture's slices into N packets.", limits=(1, 1000)
+    )
+    live_qp: int | None = option(
+        None, "For the feedback modes; by default the title's.", limits=(10, 51)
+    )
+    live_bitrate: int | None = option(
+        None, "Or low-delay rate control.", BIT_RATE, limits=(1000, 800_000_000)
+    )
+    window: bool = False  # only `amc play` has it
+    ahead: float | None = option(
+        None,
+        "How far beyond the latency the server may send; by default 10s in auto, else 0s.",
+        TIME,
+        limits=(0, 120),
+    )
+
+    def __post_init__(self) -> None:
+        check(self)
+        for name in "reference", "output", "save_stream":
+            if isinstance(path := getattr(self, name), str):
+                object.__setattr__(self, name, Path(path))
+        if self.live_qp and self.live_bitrate:
+            raise ValueError("give only one of live-qp and live-bitrate")
+        if not self.fec_rate:
+            raise ValueError("fec-rate must be above 0%")
+
+    @property
+    def mode(self) -> RepairMode:
+        return REPAIR_MODES[self.repair]
 
     @property
     def seconds_ahead(self) -> float:
-        if self.ahead is not None:
-            return self.ahead
-        return DEFAULT_AHEAD if self.repair == "auto" else 0.0
+        return DEFAULT_AHEAD * self.mode.is_buffered if self.ahead is None else self.ahead
 
     @property
-    def awaits_late_packets(self) -> bool:
-        """Whether a packet that is known to be lost may still be restored after its time."""
-        return self.repair in ("auto", "replay", "fec")
+    def starts_clean(self) -> bool:
+        return self.mode.is_buffered and self.max_overhead != 0
+
+    @property
+    def acknowledges(self) -> bool:
+        """Whether the server must also learn at once of pictures that came whole."""
+        return self.mode.acknowledges or self.feedback == "ack" or self.send_side_info == "feedback"
 
     @property
     def container(self) -> Path | None:
@@ -49,32 +94,3 @@ class Viewer:
     @property
     def is_recording(self) -> bool:
         return bool(self.save_stream or self.container)
-
-    @property
-    def acknowledges(self) -> bool:
-        """Whether the server must also learn at once of pictures that came whole."""
-        is_steering = self.repair == "switch" or self.repair.startswith("feedback")
-        return is_steering or self.feedback == "ack" or self.send_side_info == "feedback"
-
-    def __post_init__(self) -> None:
-        for name in "reference", "output", "save_stream":
-            if isinstance(path := getattr(self, name), str):
-                object.__setattr__(self, name, Path(path))
-        if not 0 <= self.latency <= 20:
-            raise ValueError("latency must be between 0 and 20 s")
-        if not 0 <= self.seconds_ahead <= MAX_AHEAD:
-            raise ValueError(f"ahead must be between 0 and {MAX_AHEAD:g} s")
-        if self.live_qp and self.live_bitrate:
-            raise ValueError("give only one of live-qp and live-bitrate")
-        if not 0 < self.fec_rate <= 1:
-            raise ValueError("fec-rate must be above 0% and at most 100%")
-
-    def request(self, title: str, *, loop: bool = False, monitor: bool = False) -> "SessionRequest":
-        # Not at the top, since `amc --help` can do without pydantic.
-        from amc_wire.messages import PROTOCOL_VERSION, SessionRequest
-
-        shared = SessionRequest.model_fields.keys() & vars(self).keys()
-        settings = {name: getattr(self, name) for name in shared}
-        settings |= {"ahead": self.seconds_ahead, "protocol_version": PROTOCOL_VERSION}
-        sound = self.window or self.container is not None
-        return SessionRequest(title=title, sound=sound, loop=loop, monitor=monitor, **settings)

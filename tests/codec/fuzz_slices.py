@@ -8,10 +8,10 @@ import sys
 from pathlib import Path
 
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.conceal.filler import METHODS
 from amc_codec.decode.stream import decode_stream
+from amc_codec.encode.coded import Role
 from amc_codec.errors import CodecError
-from amc_settings.encoding import Role
+from amc_settings.methods import CONCEALMENTS
 from amc_title.reader import Title
 
 
@@ -48,11 +48,11 @@ def main(path, rounds):
             list(decode_stream(sets + [nal for nals in pictures for nal in nals]))
         except CodecError:
             refused += 1
-        decoder = ConcealingDecoder(*title.parameter_nals, chance.choice([*METHODS]), "native")
+        decoder = ConcealingDecoder(*title.parameter_nals, chance.choice([*CONCEALMENTS]), "native")
         for index, nals in enumerate(pictures):
             hints = title.picture(index + 1).others.get(Role.SIDE_INFO)
             side_info = mutate(hints[0], chance) if hints else b""
-            shown = decoder.decode(nals, idr=index == 0, whole=True, side_info=side_info)
+            shown = decoder.decode(nals, idr=index == 0, whole=True, next_sei=side_info)
             concealed += shown.concealed > 0
     print(refused, concealed)
 

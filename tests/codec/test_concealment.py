@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.conceal.filler import METHODS
 from amc_codec.encode.x264 import encode
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
 from amc_settings.encoding import Encoding
+from amc_settings.methods import CONCEALMENTS
 from support import RATE
 
 
@@ -45,30 +45,30 @@ def waves(shift):
 
 def test_a_pan_is_followed_by_all_but_picture_copy():
     stream = coded([waves(3 * index) for index in range(6)])
-    result = {method: scores(stream, method, {5: 2}.get)[0] for method in METHODS}
+    result = {method: scores(stream, method, {5: 2}.get)[0] for method in CONCEALMENTS}
     assert min(result["motion"], result["adaptive"]) > result["copy"] + 8
     assert result["boundary"] > result["copy"] + 3
 
 
 def test_matching_notices_a_pan_that_turns_round():
     stream = coded([waves(shift) for shift in (0, 3, 6, 9, 6)])
-    result = {method: scores(stream, method, {4: 2}.get)[0] for method in METHODS}
+    result = {method: scores(stream, method, {4: 2}.get)[0] for method in CONCEALMENTS}
     assert min(result["boundary"], result["adaptive"]) > result["motion"] + 8
 
 
 def test_a_key_picture_of_a_new_scene_is_filled_from_its_surroundings():
     ramp = luma_only(np.mgrid[:160, :160][0] + 40)
     stream = coded([waves(0), waves(0), ramp], gop=2)
-    result = {method: scores(stream, method, {2: 2}.get)[0] for method in METHODS}
+    result = {method: scores(stream, method, {2: 2}.get)[0] for method in CONCEALMENTS}
     assert min(result["boundary"], result["adaptive"]) > 35 > 25 > result["copy"]
 
 
 def test_the_default_is_the_best_over_the_public_clips(data):
-    means = dict.fromkeys(METHODS, 0.0)
+    means = dict.fromkeys(CONCEALMENTS, 0.0)
     for name in "foreman_qcif.mkv", "carphone_qcif.mp4", "akiyo_qcif.mkv":
         with VideoSource(data / "video" / name, limit=120) as source:
             stream = coded([picture.copy() for picture in source])
-        for method in METHODS:
+        for method in CONCEALMENTS:
             for at in 3, 6, 8:
                 lose = {index: index // 8 % 5 for index in range(at, 120, 8)}.get
                 means[method] += statistics.fmean(scores(stream, method, lose))

@@ -8,20 +8,23 @@ import pytest
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.decode.stream import decode_stream
 from amc_codec.encode import x264
+from amc_codec.encode.coded import Role
+from amc_codec.encode.native import GroupEncoder, encode
 from amc_codec.pixels.frames import planes
 from amc_codec.syntax.macroblock import I_4X4, I_16X16, I_PCM, P_SKIP, new_grid
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
-from amc_codec.syntax.slice_header import CARRIER, parse_slice
+from amc_codec.syntax.slice_header import parse_slice
 from amc_codec.video.picture import Picture
 from amc_codec.video.source import VideoSource
 from amc_lab.bench.encoders import bd_rate
-from amc_papers.encoder import GroupEncoder, encode
+from amc_papers.encoder import ResilientEncoder
 from amc_papers.hints import Hint
-from amc_papers.nnec.codes import parities, read_codes
+from amc_papers.nnec.codes import CARRIER, parities, read_codes
 from amc_papers.side_info.classes import with_side_info
 from amc_papers.side_info.sei import read_side_info, write_side_info
-from amc_settings.encoding import Encoding, Role
+from amc_settings.encoding import Encoding
+from amc_settings.methods import RESILIENT_ENCODER
 from support import RATE, SIZE, ffmpeg_decode, mean_psnr, source_pictures
 
 COUNT = 13
@@ -41,7 +44,8 @@ def foreman(data):
 
 def code(clip, encoding):
     """The coded pictures, and the encoder's own reconstruction."""
-    encoder = GroupEncoder(clip[1], encoding)
+    kind = ResilientEncoder if encoding.group_encoder == RESILIENT_ENCODER else GroupEncoder
+    encoder = kind(clip[1], encoding)
     results = [(coded, shown.to_bytes()) for coded, shown in map(encoder.add, clip[0])]
     return [coded for coded, _ in results], b"".join(shown for _, shown in results)
 
@@ -176,7 +180,7 @@ def test_a_switch_lands_on_the_primary_picture(clip, role, fmo):
 def test_expected_distortion_is_near_the_mean_of_simulated_losses(foreman, estimate, is_first):
     encoding = Encoding(loss_aware=estimate, expected_loss=0.1, decoders=60, slices=5, refs=2)
     encoder, pictures, expected, lumas = (
-        GroupEncoder(foreman[1], encoding, is_first=is_first),
+        ResilientEncoder(foreman[1], encoding, is_first=is_first),
         [],
         [],
         [],
@@ -206,7 +210,7 @@ def test_expected_distortion_is_near_the_mean_of_simulated_losses(foreman, estim
 @pytest.mark.parametrize("fmo", [None, "checkerboard"])
 def test_hidden_codes_are_read_back(foreman, fmo):
     encoder, pictures, hidden = (
-        GroupEncoder(foreman[1], Encoding(nnec=True, slices=9, fmo=fmo)),
+        ResilientEncoder(foreman[1], Encoding(nnec=True, slices=9, fmo=fmo)),
         [],
         [],
     )
@@ -243,7 +247,7 @@ def test_side_information_of_every_class_is_read_back():
         ({"encoder": "x264", "fmo": "checkerboard"}, "fmo needs the native encoder"),
         ({"encoder": "native", "crf": 20}, "not crf"),
         ({"nnec": True, "slices": 1}, "at least two"),
-        ({"sp_interval": 17}, "outside 1 to 16"),
+        ({"sp_interval": 17}, "between 1 and 16, not 17"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(settings, cause):

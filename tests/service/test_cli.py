@@ -8,13 +8,7 @@ import wave
 from fractions import Fraction
 
 import pytest
-import typer
 
-from amc_cli import flags
-from amc_codec.conceal.decoder import DECODERS
-from amc_codec.conceal.filler import METHODS
-from amc_lab.simulate import SIMULATED_MODES
-from amc_server.repair.modes import MODES
 from amc_settings import units
 from support import (
     FRAMES,
@@ -62,16 +56,8 @@ def test_compile_leaves_no_kernel_out():
         "from amc_codec.jit.kernel import KERNELS; print(len(KERNELS))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
-    sources = (ROOT / "codec").rglob("*.py")
+    sources = [path for name in ("codec", "papers") for path in (ROOT / name).rglob("*.py")]
     assert int(done.stdout) == sum(path.read_text().count("\n@kernel\n") for path in sources)
-
-
-def test_flags_offer_all_that_there_is():
-    assert (set(flags.Repair), set(flags.Conceal), set(flags.Decoder)) == (
-        {*MODES, *SIMULATED_MODES},
-        set(METHODS),
-        set(DECODERS),
-    )
 
 
 def test_prepare_info_export_decode(video, tmp_path):
@@ -225,7 +211,7 @@ def test_units():
     assert units.frame_rate("30000/1001") == Fraction(30000, 1001)
     assert units.address("[::1]:80") == ("::1", 80)
     for parse, text in (units.share, "101%"), (units.share, "0,5"), (units.picture_size, "33x17"):
-        with pytest.raises(typer.BadParameter):
+        with pytest.raises(ValueError, match=text):
             parse(text)
 
 

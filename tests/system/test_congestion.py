@@ -14,8 +14,9 @@ from amc_server.repair.modes import BROWSER_MODE, RTSP_MODES
 from amc_server.session.description import describe
 from amc_server.session.standard import StandardSession, Track, Tracks
 from amc_settings.link import LinkSettings
+from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from amc_wire.messages import SessionRequest
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import ReceptionReport, RtcpCompound, short_ntp
 from amc_wire.rtp import RtpPacket
 
@@ -107,7 +108,7 @@ class StandardReceiver:
     """A session with a receiver that sends only receiver reports and NACKs."""
 
     def __init__(self, title, mode):
-        request, self.packets, self.now = SessionRequest(title="", loop=True), [], 0.0
+        request, self.packets, self.now = SessionRequest(Viewer(), "", loop=True), [], 0.0
         description = describe(title, request, mode, secure=False, random=Random(1))
         tracks = Tracks("rtsp", Track(self.take_media, self.take_control))
         self.session = StandardSession(title, request, mode, description, tracks, 0.0)

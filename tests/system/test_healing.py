@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from virtual import network, saved_pictures, shortfall
 
-from amc_codec.conceal.filler import METHODS
 from amc_codec.repair.schedule import INTRA_INTERVAL
 from amc_codec.syntax.nal import split_annex_b
 from amc_lab.simulate import simulate
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
+from amc_settings.methods import CONCEALMENTS
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from amc_wire.rtp import MAX_PAYLOAD
@@ -174,7 +174,7 @@ def test_intra_neighbours_survive_the_splice(cuts, tmp_path, picture):
     assert ffmpeg_decode(sent) == libav_decode(sent)
 
 
-@pytest.mark.parametrize("conceal", METHODS)
+@pytest.mark.parametrize("conceal", CONCEALMENTS)
 def test_the_saved_stream_is_what_was_shown_with_either_decoder(grouped_title, tmp_path, conceal):
     link, results = LinkSettings(loss=0.15, burst=3, delay=0.04), []
     for decoder in "av", "native":
@@ -202,7 +202,7 @@ def test_the_saved_stream_is_what_was_shown_with_either_decoder(grouped_title, t
         seed=st.integers(0, 1000),
     ),
     st.floats(0, 0.2),
-    st.sampled_from([*METHODS]),
+    st.sampled_from([*CONCEALMENTS]),
 )
 def test_any_link_gives_every_picture_and_real_h264(cuts, tmp_path_factory, link, latency, conceal):
     title, fed = cuts[0], tmp_path_factory.mktemp("any") / "fed.264"

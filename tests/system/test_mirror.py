@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from virtual import clean_pictures, network, saved_pictures, shortfall
 
-from amc_codec.conceal.filler import METHODS
 from amc_codec.repair import mirror
 from amc_codec.video.quality import psnr
 from amc_server.repair.mirrored import MirroredAlternatives
 from amc_server.repair.policy import MemoryBudget
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
+from amc_settings.methods import CONCEALMENTS
 from amc_title.prepare import prepare
 from amc_wire.rtp import is_rtcp
 from support import SIZE, SLICES, whole
@@ -40,7 +40,7 @@ def quality(net, title, last):
     viewer=st.fixed_dictionaries(
         {
             "repair": st.sampled_from(["amc2", "amc"]),
-            "conceal": st.sampled_from([*METHODS]),
+            "conceal": st.sampled_from([*CONCEALMENTS]),
             "decoder": st.sampled_from(["av", "native"]),
             "latency": st.floats(0.02, 0.2),
         }

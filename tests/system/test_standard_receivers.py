@@ -10,8 +10,9 @@ from amc_codec.video.quality import psnr
 from amc_server.repair.modes import BROWSER_MODE
 from amc_server.session.description import describe
 from amc_server.session.standard import StandardSession, Track, Tracks
+from amc_settings.viewer import Viewer
 from amc_wire.h264 import depacketise
-from amc_wire.messages import SessionRequest
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MEDIA, RESEND, RtpPacket
 from support import FRAMES, SIZE, ffmpeg_decode
@@ -19,7 +20,7 @@ from support import FRAMES, SIZE, ffmpeg_decode
 
 def stream(title, feedback):
     """All packets sent. `feedback` gives what the browser says after so many pictures."""
-    request, packets, now = SessionRequest(title=""), [], 0.0
+    request, packets, now = SessionRequest(Viewer(), ""), [], 0.0
     description = describe(title, request, BROWSER_MODE, secure=False, random=Random(1))
     track = Track(lambda data: packets.append(RtpPacket.parse(data)), lambda _data: None)
     session = StandardSession(

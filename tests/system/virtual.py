@@ -11,11 +11,11 @@ from amc_client.screen import Screen
 from amc_lab.network import Network
 from amc_lab.simulate import simulate
 from amc_netem.link import Link
-from amc_server.repair.modes import find_mode
 from amc_server.session.description import describe
 from amc_server.session.protocols import open_native
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
+from amc_wire.request import SessionRequest
 from support import ffmpeg_decode
 
 
@@ -44,7 +44,7 @@ class RecordingScreen(Screen):
 @contextlib.contextmanager
 def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, **numbers):
     viewer = Viewer(**({"repair": "amc1"} | (viewer or {})))
-    request, mode = viewer.request(title.name, loop=loop), find_mode(viewer.repair)
+    request, mode = SessionRequest.of(viewer, title.name, loop=loop), viewer.mode
     description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
         update=numbers
     )

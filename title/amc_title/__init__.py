@@ -1,1 +1,1 @@
-"""The title file: its format, its writer, its reader, and making one from a video."""
+"""Titles: the file's format, reading and writing it, and making one from a video."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from amc_codec.video.source import VideoSource
 from amc_settings.encoding import Encoding
+from amc_settings.methods import load
 from amc_title.executors import Pool
 from amc_title.prepare import Progress, check_whole, prepare
 from amc_title.reader import Title
@@ -45,6 +46,8 @@ def prepare_all(
             yield error
     if not expected:
         return
+    for plugin in options.encoding.plugins:
+        load(plugin)
     warm_up()
     total = None if None in expected.values() else sum(filter(None, expected.values()))
     done, lock, stopping = dict.fromkeys(expected, 0), threading.Lock(), threading.Event()

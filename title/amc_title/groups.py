@@ -3,15 +3,13 @@
 from collections.abc import Iterable, Iterator, Sized
 from dataclasses import replace
 
-from amc_codec.encode import x264
-from amc_codec.repair.alternatives import AlternativeCoder
+from amc_codec.encode.coded import CodedPicture
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.rewrite import with_header
 from amc_codec.syntax.slice_header import Slice, parse_slice
 from amc_codec.video.picture import Picture, VideoFormat
-from amc_papers import encoder
-from amc_papers.side_info.classes import with_side_info
-from amc_settings.encoding import CodedPicture, Encoding
+from amc_settings.encoding import Encoding
+from amc_settings.methods import ADD_SIDE_INFO, ALTERNATIVES, load
 from amc_title.writer import PackedPicture
 
 
@@ -23,7 +21,7 @@ def with_alternatives(
     pictures: Iterable[CodedPicture], encoding: Encoding, idr_id: int | None = None
 ) -> Iterator[PackedPicture]:
     coder = None
-    for picture in with_side_info(pictures) if encoding.side_info else pictures:
+    for picture in load(ADD_SIDE_INFO)(pictures) if encoding.side_info else pictures:
         if coder is None:
             sets = ParameterSets(*picture.parameter_sets)
         nals, slices = picture.slices, [parse_slice(nal, sets) for nal in picture.slices]
@@ -34,7 +32,7 @@ def with_alternatives(
             extras = tuple(
                 (role, _renumbered(parse_slice(nal, sets), idr_id)) for role, nal in extras
             )
-        coder = coder or AlternativeCoder(header.sps, encoding)
+        coder = coder or load(ALTERNATIVES[encoding.alternatives])(header.sps, encoding)
         default, packed, count = coder.add(slices, picture.source)
         yield PackedPicture(
             picture.parameter_sets if header.idr else [],
@@ -47,28 +45,13 @@ def with_alternatives(
         )
 
 
-def _corrected_rate(
-    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding
-) -> dict[str, int]:
-    """A group is too short for x264's rate control to settle, so a trial finds its error."""
-    if encoding.bitrate is None:
-        return {}
-    sizes = [sum(map(len, one.slices)) for one in x264.encode(pictures, video, encoding, "faster")]
-    ratio = encoding.bitrate * len(sizes) / float(8 * sum(sizes) * video.rate)
-    return {"bitrate": max(round(encoding.bitrate * min(max(ratio, 0.5), 1.5) / 1000), 1)}
-
-
 def coded(
     pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, number: int
 ) -> Iterator[PackedPicture]:
     # IDR pictures side by side must differ in their idr_pic_id (7.4.3).
     idr_id = number % 2 if encoding.gop == 1 else None
     length = len(pictures) if isinstance(pictures, Sized) else encoding.gop
-    if encoding.is_native:
-        default = encoder.encode(pictures, video, encoding, is_first=number == 0)
-    else:
-        extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
-        default = x264.encode(pictures, video, encoding, extra=extra)
+    default = load(encoding.group_encoder)(pictures, video, encoding, number)
     return with_alternatives(default, replace(encoding, gop=length), idr_id)
 
 

@@ -14,6 +14,7 @@ from fractions import Fraction
 from functools import partial
 from pathlib import Path
 
+from amc_codec.encode.coded import CodedPicture
 from amc_codec.encode.copying import copied
 from amc_codec.errors import BitstreamError, VideoError
 from amc_codec.sound.source import has_sound, opus_packets
@@ -21,7 +22,7 @@ from amc_codec.syntax.nal import NalType, nal_type
 from amc_codec.video.files import is_raw
 from amc_codec.video.picture import Picture
 from amc_codec.video.source import VideoSource
-from amc_settings.encoding import BESIDE_THE_STREAM, CodedPicture, Encoding
+from amc_settings.encoding import BESIDE_THE_STREAM, Encoding
 from amc_title import groups
 from amc_title.draft import drafting
 from amc_title.executors import Pool, open_pool

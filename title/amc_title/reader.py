@@ -17,14 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from amc_codec.encode.coded import CodedSlice, Role
 from amc_codec.errors import CodecError
 from amc_codec.repair.packing import unpack
-from amc_codec.repair.splice import CodedSlice
 from amc_codec.repair.stored import Alternatives
 from amc_codec.syntax.nal import join_annex_b
-from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
+from amc_codec.syntax.parameter_sets import DECLARE_SP_MACROBLOCKS, ParameterSets, parse_pps
 from amc_codec.syntax.slice_groups import layout_of
-from amc_settings.encoding import Role
 from amc_title.cache import Cache
 from amc_title.format import (
     FOOTER,
@@ -86,7 +85,10 @@ class Title:
             raise ValueError("no footer")
         metadata = Metadata.model_validate_json(self._part(end - size, size, checksum, "its end"))
         self.metadata, self.parameter_nals = metadata, [metadata.sps, metadata.pps]
-        self.parameter_sets = ParameterSets(*self.parameter_nals)
+        # What a decoder must be given before it accepts the title's private syntax.
+        is_sp = metadata.settings.get("alternatives") == "sp"
+        self.declarations = [DECLARE_SP_MACROBLOCKS] * is_sp
+        self.parameter_sets = ParameterSets(*self.parameter_nals, *self.declarations)
         self.sps, self.pps = self.parameter_sets.activate(parse_pps(metadata.pps).id)
         self.layout = layout_of(self.pps.slice_groups, self.sps.columns, self.sps.rows)
         keys = metadata.key_pictures
@@ -116,11 +118,10 @@ class Title:
     @property
     def unusual_feature(self) -> str | None:
         """What the title holds that only amcstream's own decoder can play."""
-        settings = self.metadata.settings
         features = {
             "slice groups": self.pps.slice_groups,
-            "SP pictures": settings.get("sp_interval"),
-            "secondary SP macroblocks": settings.get("alternatives") == "sp",
+            "SP pictures": self.metadata.settings.get("sp_interval"),
+            "secondary SP macroblocks": self.pps.has_sp_macroblocks,
         }
         return next((name for name, is_used in features.items() if is_used), None)
 

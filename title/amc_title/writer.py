@@ -8,9 +8,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from amc_codec.encode.coded import Role
 from amc_codec.errors import VideoError
 from amc_codec.sound.opus import first_packet
-from amc_settings.encoding import Role
 from amc_title.format import (
     FOOTER,
     HEADER,

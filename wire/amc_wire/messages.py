@@ -1,7 +1,6 @@
 """The JSON that client and server exchange over HTTP. Keys are in camel case, like the W3C's."""
 
 from fractions import Fraction
-from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
@@ -18,37 +17,6 @@ class Message(BaseModel):
         val_json_bytes="base64",
         allow_inf_nan=False,
     )
-
-
-class SessionRequest(Message):
-    title: str = Field(max_length=255, description="Empty for the first in the folder.")
-    repair: str = Field(default="auto", max_length=32)
-    conceal: str = Field(default="adaptive", max_length=32, description="For the mirror.")
-    latency: float = Field(default=0.1, ge=0, le=20, description="The playout buffer, in seconds.")
-    protocol_version: int = Field(default=1, ge=1, description="The newest that the viewer speaks.")
-    ahead: float = Field(
-        default=0, ge=0, le=120, description="Seconds to send ahead, from protocol version 2."
-    )
-    max_overhead: float | None = Field(default=None, ge=0, description="A share of default bytes.")
-    fec_rate: float = Field(default=0.25, gt=0, le=1, description="Parity per byte of media.")
-    replace: Literal["adaptive", "all"] = "adaptive"
-    feedback: Literal["nack", "ack"] = "nack"
-    send_side_info: Literal["always", "feedback", "none"] = "always"
-    interleave: int | None = Field(
-        default=None, ge=1, le=1000, description="Packets to deal slices into."
-    )
-    live_qp: int | None = Field(default=None, ge=10, le=51, description="For the feedback modes.")
-    live_bitrate: int | None = Field(default=None, ge=1000, le=800_000_000)
-    sound: bool = Field(default=True, description="Send it, if the title has any.")
-    loop: bool = Field(default=False, description="Start again at the end, without a gap.")
-    monitor: bool = Field(
-        default=False,
-        description="The viewer will send previews. Looping ones of a title are kept in step.",
-    )
-
-    @property
-    def starts_clean(self) -> bool:
-        return self.protocol_version > 1 and self.repair == "auto" and self.max_overhead != 0
 
 
 class SoundDescription(Message):
@@ -83,6 +51,8 @@ class Description(Message):
     viewer_ssrc: int
     is_mirrored: bool = Field(description="Whether the server wants checksums of pictures.")
     unusual_feature: str | None = Field(default=None, description="One that libavcodec lacks.")
+    declarations: list[bytes] = Field(default=[], description="NAL units that allow such syntax.")
+    has_side_info: bool = False
     first_sequence: int
     first_timestamp: int
     sound: SoundDescription | None = None

@@ -12,6 +12,7 @@ from amc_codec.conceal.damaged import (
     CONCEALED,
     SCRATCH_SLOT,
     DamagedPicture,
+    Evidence,
     arrived,
     copy_earlier_motion,
     paint,
@@ -126,7 +127,7 @@ def _spatial_error(damaged: DamagedPicture, mb: Macroblock) -> int:
 
 
 @kernel
-def match_surroundings(damaged: DamagedPicture) -> None:
+def _conceal(damaged: DamagedPicture) -> None:
     advantage = 0  # of the picture before, over the surroundings
     for address in damaged.lost:
         mb = macroblock_at(damaged.grid, address)
@@ -136,3 +137,7 @@ def match_surroundings(damaged: DamagedPicture) -> None:
             macroblock_at(damaged.grid, address).slice = NO_SLICE
         for address in damaged.lost:
             paint_from_surroundings(damaged, macroblock_at(damaged.grid, address))
+
+
+def match_surroundings(damaged: DamagedPicture, _evidence: Evidence) -> None:
+    _conceal(damaged)

@@ -10,6 +10,7 @@ from amc_codec.conceal.copy import copy_picture
 from amc_codec.conceal.damaged import (
     CONCEALED,
     DamagedPicture,
+    Evidence,
     arrived,
     paint,
     set_motion,
@@ -117,10 +118,10 @@ def _conceal(damaged: DamagedPicture) -> None:
         paint(damaged, mb)
 
 
-def match_boundaries(damaged: DamagedPicture) -> None:
+def match_boundaries(damaged: DamagedPicture, evidence: Evidence) -> None:
     """Columns are taken from the picture's sides toward its centre."""
     if damaged.intra and len(damaged.lost) == damaged.earlier[:-1, :-1].size:
-        copy_picture(damaged)
+        copy_picture(damaged, evidence)
         return
     columns = damaged.grid.shape[1] - 1
     x = damaged.lost % columns

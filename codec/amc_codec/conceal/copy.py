@@ -1,6 +1,12 @@
 """The two methods that look at nothing in the damaged picture."""
 
-from amc_codec.conceal.damaged import DamagedPicture, copy_earlier_motion, paint, start_concealing
+from amc_codec.conceal.damaged import (
+    DamagedPicture,
+    Evidence,
+    copy_earlier_motion,
+    paint,
+    start_concealing,
+)
 from amc_codec.jit.kernel import kernel
 from amc_codec.syntax.macroblock import macroblock_at
 
@@ -15,11 +21,11 @@ def _copy(damaged: DamagedPicture, with_motion: bool) -> None:
         paint(damaged, mb)
 
 
-def copy_picture(damaged: DamagedPicture) -> None:
+def copy_picture(damaged: DamagedPicture, _evidence: Evidence) -> None:
     """Show the same place in the picture before."""
     _copy(damaged, False)
 
 
-def copy_motion(damaged: DamagedPicture) -> None:
+def copy_motion(damaged: DamagedPicture, _evidence: Evidence) -> None:
     """Let each block move on as it last did."""
     _copy(damaged, True)

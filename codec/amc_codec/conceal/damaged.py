@@ -5,6 +5,7 @@ A method paints every lost macroblock into the current frame. In a P picture it 
 samples do, and it may paint anything.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from amc_codec.jit.kernel import helper, inline
@@ -26,6 +27,7 @@ from amc_codec.syntax.macroblock import (
     set_reference,
     set_vector,
 )
+from amc_codec.syntax.slice_header import SliceHeader
 
 SCRATCH_SLOT = 0  # the decoder must leave this one free
 CONCEALED = NO_SLICE - 1  # `Macroblock.slice`, once a method has painted it
@@ -41,6 +43,16 @@ class DamagedPicture(NamedTuple):
     intra: bool
     first_picture: bool
     vertical_range: int
+
+
+class Evidence(NamedTuple):
+    """What else a method may learn from."""
+
+    slices: Sequence[tuple[SliceHeader, Int32s]] = ()  # those that arrived, with their addresses
+    next_sei: bytes = b""  # of the picture after, if that has arrived
+
+
+Concealment = Callable[[DamagedPicture, Evidence], None]
 
 
 @inline

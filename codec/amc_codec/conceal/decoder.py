@@ -8,13 +8,15 @@ IDR picture, the native decoder stands in for it. Both give the same samples.
 
 import contextlib
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from amc_codec.conceal.damaged import SCRATCH_SLOT
-from amc_codec.conceal.filler import METHODS, write_fillers
+from amc_codec.conceal.copy import copy_picture
+from amc_codec.conceal.damaged import SCRATCH_SLOT, Concealment, Evidence
+from amc_codec.conceal.filler import write_fillers
 from amc_codec.conceal.shadow import ShadowDecoder
 from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
@@ -25,12 +27,9 @@ from amc_codec.syntax.nal import is_slice
 from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.rewrite import with_header
-from amc_codec.syntax.slice_header import CARRIER, I_SLICE, P_SLICE, Slice, SliceHeader, parse_slice
+from amc_codec.syntax.slice_header import I_SLICE, P_SLICE, Slice, SliceHeader, parse_slice
 from amc_codec.video.picture import Picture
-from amc_papers.nnec.codes import hidden_hints
-from amc_papers.side_info.sei import read_side_info
-
-DECODERS = ("av", "native")
+from amc_settings.methods import CONCEALMENTS, load
 
 
 class ConcealedPicture(NamedTuple):
@@ -49,15 +48,17 @@ class ConcealingDecoder:
         *,
         depth: int = 0,
         native: Decoder | None = None,
+        declarations: Sequence[bytes] = (),
+        refinements: Sequence[Concealment] = (),
     ) -> None:
-        """Up to `depth` pictures can be taken back. `native` is a decoder to use."""
-        for kind, name, known in ("concealment", method, METHODS), ("decoder", decoder, DECODERS):
-            if name not in known:
-                raise ValueError(f"unknown {kind} {name!r}: choose from {', '.join(known)}")
-        self._parameter_nals = [sps, pps]
-        self._parameter_sets = ParameterSets(sps, pps)
+        """Up to `depth` pictures can be taken back. `native` is a decoder to use.
+
+        `declarations` allow private syntax, and `refinements` run after the method.
+        """
+        self._parameter_nals = [sps, pps, *declarations]
+        self._parameter_sets = ParameterSets(*self._parameter_nals)
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
-        self._method, self._reads_hidden = METHODS[method], method == "nnec"
+        self._methods: list[Concealment] = [load(CONCEALMENTS[method]), *refinements]
         self._shadow = (
             ShadowDecoder(self._sps, SCRATCH_SLOT + 1, depth) if decoder == "av" else None
         )
@@ -77,7 +78,7 @@ class ConcealingDecoder:
         *,
         idr: bool,
         whole: bool,
-        side_info: bytes = b"",
+        next_sei: bytes = b"",
         is_final: bool = False,
     ) -> ConcealedPicture:
         """`whole` says that all came, in order, which spares libavcodec's path a second parse.
@@ -105,7 +106,7 @@ class ConcealingDecoder:
             picture = libav.decode(prefix + nals)
         if picture is None:
             usable = self._usable(nals, expected) if trusted else slices
-            nals, fillers, concealed = self._complete(usable, side_info)
+            nals, fillers, concealed = self._complete(usable, next_sei)
             if libav:
                 picture = libav.decode(prefix + nals)
         self._last = header
@@ -119,11 +120,11 @@ class ConcealingDecoder:
 
     def repeat(self, *, idr: bool) -> ConcealedPicture:
         """The last picture again, for good, in place of one that was never sent."""
-        method, self._method = self._method, METHODS["copy"]
+        methods, self._methods = self._methods, [copy_picture]
         try:
             return self.decode([], idr=idr, whole=False, is_final=True)
         finally:
-            self._method = method
+            self._methods = methods
 
     @property
     def can_take_back(self) -> int:
@@ -159,10 +160,10 @@ class ConcealingDecoder:
         return slices
 
     def _complete(
-        self, slices: list[tuple[bytes, Slice]], side_info: bytes
+        self, slices: list[tuple[bytes, Slice]], next_sei: bytes
     ) -> tuple[list[bytes], list[bytes], int]:
         """Decode the slices. Give them with fillers, the fillers alone, and their macroblocks."""
-        native, placed, fillers, carriers = self._native, [], [], []
+        native, placed, fillers, arrived = self._native, [], [], []
         for nal, coded in sorted(slices, key=lambda one: one[1].header.redundant_count):
             header = coded.header
             # A redundant slice is refused unless its place is free, and then becomes a primary one.
@@ -171,15 +172,14 @@ class ConcealingDecoder:
                 if header.redundant_count:
                     nal = with_header(coded, replace(header, redundant_count=0))
                 placed.append((header.first_mb, nal))
-                if self._reads_hidden and header.nal_ref_idc == CARRIER and not header.intra:
-                    carriers.append(scan)
+                arrived.append((header, scan))
         if native.missing:
             native.before_concealment()
-            hints = read_side_info(side_info, self._sps.macroblocks) if side_info else []
-            for scan in carriers:
-                hints[:0] = hidden_hints(native.grid, native.header.layout, scan)
+            evidence = Evidence(arrived, next_sei)
             earlier, is_first = self._earlier_motion(), self._last is None
-            fillers = write_fillers(native, self._method, earlier, hints, first_picture=is_first)
+            fillers = write_fillers(
+                native, self._methods, earlier, evidence, first_picture=is_first
+            )
         nals = [nal for _, nal in sorted(placed + fillers)]
         return nals, [nal for _, nal in fillers], native.missing
 

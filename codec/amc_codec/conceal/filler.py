@@ -4,33 +4,19 @@ Any decoder that is given them sees a whole, conformant picture, and they depend
 slices that arrived. A filler is P macroblocks without residual, or I_PCM in an intra picture.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.conceal.adaptive import match_surroundings
-from amc_codec.conceal.boundary import match_boundaries
-from amc_codec.conceal.copy import copy_motion, copy_picture
-from amc_codec.conceal.damaged import DamagedPicture
+from amc_codec.conceal.damaged import Concealment, DamagedPicture, Evidence
 from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
 from amc_codec.pixels.reconstruct import capture_pcm
 from amc_codec.syntax.macroblock import NO_SLICE, Grid, macroblock_at
 from amc_codec.syntax.slice_header import P_SLICE
 from amc_codec.syntax.write import write_slice
-from amc_papers.hints import Hint, follow_hints
-
-Method = Callable[[DamagedPicture], None]
-
-METHODS: dict[str, Method] = {
-    "adaptive": match_surroundings,
-    "boundary": match_boundaries,
-    "motion": copy_motion,
-    "copy": copy_picture,
-    "nnec": match_boundaries,  # where no hidden code says better
-}
 
 
 @kernel
@@ -73,7 +59,12 @@ def damaged_picture(
 
 
 def write_fillers(
-    decoder: Decoder, method: Method, earlier: Grid, hints: Iterable[Hint], *, first_picture: bool
+    decoder: Decoder,
+    methods: Iterable[Concealment],
+    earlier: Grid,
+    evidence: Evidence,
+    *,
+    first_picture: bool,
 ) -> list[tuple[int, bytes]]:
     """A slice, with its first address, for each run of macroblocks that the decoder still lacks."""
     header, lost = replace(decoder.header, modifications=None), decoder.owners == NO_SLICE
@@ -82,11 +73,10 @@ def write_fillers(
     damaged = damaged_picture(
         decoder, decoder.slot, decoder.grid, earlier, first_picture=first_picture
     )
-    method(damaged)
+    for method in methods:
+        method(damaged, evidence)
     if damaged.intra:
         _capture_as_pcm(damaged)
-    else:
-        follow_hints(damaged, hints)
 
     fillers, layout = [], header.layout
     for group in layout.groups:

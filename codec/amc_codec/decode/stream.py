@@ -73,11 +73,13 @@ def decode_stream(nals: Iterable[bytes]) -> Iterator[Decoded]:
     return _decode_in_order(_primary_slices(nals))
 
 
-def decode_file(path: Path, warm_up: Callable[[], None] = load_kernels) -> Iterator[Decoded]:
+def decode_file(
+    path: Path, warm_up: Callable[[], None] = load_kernels, declarations: Iterable[bytes] = ()
+) -> Iterator[Decoded]:
     """`warm_up` loads the kernels, once the file has shown a slice that they could decode."""
     try:
         with path.open("rb") as file:
-            slices = _primary_slices(read_annex_b(file))
+            slices = _primary_slices(chain(declarations, read_annex_b(file)))
             first = list(islice(slices, 1))
             if first:
                 warm_up()

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import av
 
+from amc_codec.encode.coded import CodedPicture
 from amc_codec.errors import CodecError, VideoError
 from amc_codec.syntax.nal import NalType, is_slice, nal_type, split_annex_b
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.slice_header import SliceHeader, parse_slice
 from amc_codec.video.files import open_media, video_stream
 from amc_codec.video.source import VideoSource
-from amc_settings.encoding import CodedPicture
 
 _SETS = (NalType.SPS, NalType.PPS)
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from amc_codec.decode.decoder import Decoder
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.encode.decide import code_slice
 from amc_codec.encode.residual import BIT_WORTH
 from amc_codec.encode.state import NO_DRIFT, SOURCE_SLOT, EncoderState, Maps
@@ -23,13 +23,8 @@ _HEADER_BYTES, _ESCAPES = 10, 0.99
 _FEW_VECTORS_FROM = 31  # the level from which two macroblocks may have only 16 (A.3.1)
 
 
-class Piece(NamedTuple):
-    nal: bytes
-    positions: range
-
-
 @dataclass
-class Choices:
+class Predictions:
     """What a picture may predict from, and what that risks."""
 
     refs: list[int] = field(default_factory=list)  # reference indexes, nearest first
@@ -59,11 +54,11 @@ class PictureCoder:
         return spans
 
     def code(
-        self, header: SliceHeader, choices: Choices, spans: list[range] | None = None
-    ) -> list[Piece]:
+        self, header: SliceHeader, predictions: Predictions, spans: list[range] | None = None
+    ) -> list[CodedSlice]:
         """The picture that was loaded last. `spans` fixes the slices."""
-        sps, layout, pieces = header.sps, header.layout, list[Piece]()
-        listed = max(choices.refs, default=0) + 1
+        sps, layout, slices = header.sps, header.layout, list[CodedSlice]()
+        listed = max(predictions.refs, default=0) + 1
         is_usual = header.intra or listed == header.pps.reference_count
         header = replace(header, reference_override=None if is_usual else listed)
         budget = 1 << 40
@@ -75,10 +70,10 @@ class PictureCoder:
             self._grid,
             slice_context(header, 0),
             self._decoder.references.newest_first(),
-            np.array(choices.refs, np.int32),
-            choices.drift,
-            self._nothing if choices.forced is None else choices.forced,
-            round(BIT_WORTH[header.qp] * choices.worth),
+            np.array(predictions.refs, np.int32),
+            predictions.drift,
+            self._nothing if predictions.forced is None else predictions.forced,
+            round(BIT_WORTH[header.qp] * predictions.worth),
             sps.vertical_range,
             4 if sps.level < _FEW_VECTORS_FROM else 3,
             self._scratch,
@@ -86,13 +81,13 @@ class PictureCoder:
         self._grid["slice"] = NO_SLICE
         for span in spans or self._spans(layout.groups):
             while span:
-                scan, number = layout.addresses[span.start : span.stop], len(pieces)
+                scan, number = layout.addresses[span.start : span.stop], len(slices)
                 count = code_slice(
                     state._replace(context=slice_context(header, number)), scan, budget
                 )
                 header.first_mb = int(scan[0])
-                pieces.append(
-                    Piece(write_slice(header, self._grid, scan[:count], number), span[:count])
+                slices.append(
+                    CodedSlice(write_slice(header, self._grid, scan[:count], number), span[:count])
                 )
                 span = span[count:]
-        return pieces
+        return slices

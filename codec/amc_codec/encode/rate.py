@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
-from amc_codec.encode.picture import Piece
+from amc_codec.encode.coded import CodedSlice
 from amc_settings.encoding import DEFAULT_QP, LEAST_QP, Encoding
 
 _IDR_STEPS, _IDR_SHARE = 3, 4  # finer at a fixed quantiser; so many pictures' bytes at a fixed rate
@@ -19,7 +19,9 @@ class RateControl:
         self._idr_share = min(_IDR_SHARE, 1 + encoding.gop / 10)
         self._qp, self._owed = encoding.qp or DEFAULT_QP, 0.0
 
-    def code(self, attempt: Callable[[int], list[Piece]], *, idr: bool) -> tuple[int, list[Piece]]:
+    def code(
+        self, attempt: Callable[[int], list[CodedSlice]], *, idr: bool
+    ) -> tuple[int, list[CodedSlice]]:
         """The quantiser that was chosen, and what `attempt` made with it."""
         if not self._budget:
             qp = max(self._qp - _IDR_STEPS * idr, LEAST_QP)
@@ -27,17 +29,17 @@ class RateControl:
         target = max(
             self._budget * (self._idr_share if idr else 1) - _REPAID * self._owed, self._budget / 3
         )
-        tried: dict[int, tuple[float, list[Piece]]] = {}
+        tried: dict[int, tuple[float, list[CodedSlice]]] = {}
         qp, low, high = self._qp, LEAST_QP, 51
         while low <= high and len(tried) < _TRIES:
-            pieces = attempt(qp)
-            excess = math.log2(sum(len(piece.nal) for piece in pieces) / target)
-            tried[qp] = excess, pieces
+            slices = attempt(qp)
+            excess = math.log2(sum(len(one.nal) for one in slices) / target)
+            tried[qp] = excess, slices
             if abs(excess) < math.log2(1 + _TOLERANCE):
                 break
             low, high = (qp + 1, high) if excess > 0 else (low, qp - 1)
             qp = min(max(qp + round(_STEPS_TO_HALVE * excess), low), high)
         self._qp = min(tried, key=lambda one: abs(tried[one][0]))
-        excess, pieces = tried[self._qp]
+        excess, slices = tried[self._qp]
         self._owed = max(self._owed + target * 2**excess - self._budget, -2 * self._budget)
-        return self._qp, pieces
+        return self._qp, slices

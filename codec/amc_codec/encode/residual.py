@@ -24,7 +24,6 @@ from amc_codec.pixels.compare import energy
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.intra import predict_16x16, predict_chroma_intra
 from amc_codec.pixels.reconstruct import add_residual
-from amc_codec.pixels.switching import find_final_levels
 from amc_codec.pixels.transform import (
     RECIPROCALS,
     chroma_qp,
@@ -37,7 +36,6 @@ from amc_codec.pixels.transform import (
 )
 from amc_codec.syntax.cavlc import MAX_LEVEL
 from amc_codec.syntax.macroblock import (
-    BLOCKS,
     CHROMA,
     CHROMA_DC,
     CODING_ORDER,
@@ -45,9 +43,7 @@ from amc_codec.syntax.macroblock import (
     DC_CHROMA,
     I_16X16,
     LUMA_DC,
-    SWITCHING,
     Macroblock,
-    new_macroblock,
     reset,
 )
 
@@ -178,19 +174,6 @@ def code_flat_intra(
         store(mb.totals, 0, 0)
     _code_chroma(pair, mb)
     add_residual(frames, pair.predicted, mb)
-
-
-@helper
-def code_switching(frames: Frames, predicted: Place, mb: Macroblock, goal: Macroblock) -> None:
-    """Fill the residual of a freshly reset macroblock, so that it reaches the levels of `goal`."""
-    own, mb.sp = new_macroblock(), SWITCHING
-    find_final_levels(frames, predicted, mb, 0, own)
-    for block in range(BLOCKS):
-        keep_levels(mb, block, load(goal.levels, 16 * block) - load(own.levels, 16 * block))
-        if mb.totals[block] and block < CHROMA:
-            mb.pattern |= 1 << (CODING_ORDER[block] >> 2)
-        elif mb.totals[block] and mb.pattern < 32:
-            mb.pattern = mb.pattern & 15 | (32 if block < LUMA_DC else 16)
 
 
 @inline

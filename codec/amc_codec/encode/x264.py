@@ -5,14 +5,15 @@ is constrained, so that damage spreads only along motion vectors.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 
 import av
 
+from amc_codec.encode.coded import CodedPicture
 from amc_codec.errors import VideoError
 from amc_codec.syntax.nal import NalType, is_slice, nal_type, split_annex_b
 from amc_codec.video.picture import Picture, VideoFormat
-from amc_settings.encoding import DEFAULT_QP, DEFAULT_SLICE_BYTES, CodedPicture, Encoding
+from amc_settings.encoding import DEFAULT_QP, DEFAULT_SLICE_BYTES, Encoding
 
 
 def _slicing(encoding: Encoding, columns: int, rows: int) -> dict[str, int]:
@@ -98,3 +99,21 @@ def encode(
         waiting.append(picture)
         yield from coded(frame)
     yield from coded(None)
+
+
+def _corrected_rate(
+    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding
+) -> dict[str, int]:
+    """A group is too short for x264's rate control to settle, so a trial finds its error."""
+    if encoding.bitrate is None:
+        return {}
+    sizes = [sum(map(len, one.slices)) for one in encode(pictures, video, encoding, "faster")]
+    ratio = encoding.bitrate * len(sizes) / float(8 * sum(sizes) * video.rate)
+    return {"bitrate": max(round(encoding.bitrate * min(max(ratio, 0.5), 1.5) / 1000), 1)}
+
+
+def encode_group(
+    pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, _number: int
+) -> Iterator[CodedPicture]:
+    extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
+    return encode(pictures, video, encoding, extra=extra)

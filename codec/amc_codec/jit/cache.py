@@ -9,6 +9,7 @@ import hashlib
 import os
 import re
 import tempfile
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -18,16 +19,25 @@ _PACKAGES = "amc_codec", "amc_papers"
 _USES_JIT = re.compile(rb"^from amc_codec\.jit", re.MULTILINE)
 
 
+def kernel_sources() -> Iterator[tuple[str, bytes]]:
+    """Each module that holds compiled code, with its text."""
+    for origin in (spec.origin for spec in map(find_spec, _PACKAGES) if spec and spec.origin):
+        package = Path(origin).parent
+        for path in sorted(package.rglob("*.py")):
+            source, name = path.read_bytes(), path.relative_to(package.parent).with_suffix("")
+            # Tables are compiled in as constants, so they count as kernel source.
+            if (
+                _USES_JIT.search(source)
+                or path.parent.name == "jit"
+                or path.stem.endswith("tables")
+            ):
+                yield ".".join(name.parts), source
+
+
 def _fingerprint() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
-    folders = [
-        Path(spec.origin).parent for spec in map(find_spec, _PACKAGES) if spec and spec.origin
-    ]
-    for path in (path for folder in folders for path in sorted(folder.rglob("*.py"))):
-        source = path.read_bytes()
-        # Tables are compiled in as constants, so they count as kernel source.
-        if _USES_JIT.search(source) or path.parent.name == "jit" or path.stem.endswith("tables"):
-            digest.update(source)
+    for _, source in kernel_sources():
+        digest.update(source)
     return digest.hexdigest()[:16]
 
 

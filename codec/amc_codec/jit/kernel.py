@@ -10,6 +10,7 @@ That is what keeps a cold start short.
 """
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -20,7 +21,7 @@ from numba.core import codegen, compiler, cpu
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
-from amc_codec.jit.cache import cache_folder
+from amc_codec.jit.cache import cache_folder, kernel_sources
 from amc_codec.jit.types import annotations, numba_type
 
 P = ParamSpec("P")
@@ -171,6 +172,12 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     declared = Kernel(function)
     KERNELS.append(declared)
     return declared
+
+
+def import_all_kernels() -> None:
+    for module, source in kernel_sources():
+        if b"\n@kernel\n" in source:
+            importlib.import_module(module)
 
 
 def load_kernels(on_compile: Callable[[int, int], None] | None = None) -> None:

@@ -12,12 +12,7 @@ from numpy.typing import NDArray
 
 from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
-from amc_codec.encode.residual import (
-    SamplePair,
-    code_flat_intra,
-    code_inter_residual,
-    code_switching,
-)
+from amc_codec.encode.residual import SamplePair, code_flat_intra, code_inter_residual
 from amc_codec.encode.search import NO_MATCH, Match, SearchWindow, full_window, refine, try_whole
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, store
@@ -33,8 +28,6 @@ from amc_codec.pixels.inter import (
     predict_inter,
     predict_luma,
 )
-from amc_codec.pixels.reconstruct import add_residual
-from amc_codec.pixels.switching import find_final_levels
 from amc_codec.repair.lifetime import Quantisers, alternative_qp, quantisers
 from amc_codec.repair.packing import pack
 from amc_codec.repair.schedule import INTRA, PicturePlan, Schedule
@@ -52,7 +45,6 @@ from amc_codec.repair.stored import (
 )
 from amc_codec.syntax.bits import padded
 from amc_codec.syntax.macroblock import (
-    SWITCHING,
     WHOLE,
     Grid,
     Macroblock,
@@ -66,7 +58,7 @@ from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 from amc_settings.encoding import Encoding
 
-_TRIAL_SLOT, _AIM_SLOT = 0, 1
+TRIAL_SLOT, AIM_SLOT = 0, 1
 TOWARD_SOURCE = 5  # sixteenths of the way from the default reconstruction
 _FAR_STEPS = 3  # coarser for what takes the most room: intra, and references over two back
 _REGION_GAP = 64  # quarter samples from the default vector: enough to clear a row of macroblocks
@@ -74,7 +66,7 @@ _REGION_GAP = 64  # quarter samples from the default vector: enough to clear a r
 Vectors = Annotated[NDArray[np.int16], array_of(Int16, 3)]
 
 
-class _CoderState(NamedTuple):
+class CoderState(NamedTuple):
     """A decoded picture, its references, and room to work."""
 
     frames: Frames
@@ -84,7 +76,6 @@ class _CoderState(NamedTuple):
     refs: Int32s  # the reference indexes that get alternatives, nearest first
     in_regions: bool
     with_intra: bool
-    as_sp: bool
     quantisers: Quantisers
     vertical_range: int
     found: Vectors  # [reference index, address]: what each search has found
@@ -93,17 +84,17 @@ class _CoderState(NamedTuple):
 
 
 @inline
-def _found(state: _CoderState, ref: int, address: int) -> tuple[int, int]:
+def _found(state: CoderState, ref: int, address: int) -> tuple[int, int]:
     return state.found[ref, address, 0], state.found[ref, address, 1]
 
 
 @inline
-def _canvas(state: _CoderState, window: SearchWindow) -> Canvas:
-    return Canvas(state.frames, _AIM_SLOT, _TRIAL_SLOT, window)
+def _canvas(state: CoderState, window: SearchWindow) -> Canvas:
+    return Canvas(state.frames, AIM_SLOT, TRIAL_SLOT, window)
 
 
 @helper
-def _search_whole(state: _CoderState, mb: Macroblock, default: Macroblock, index: int) -> Match:
+def _search_whole(state: CoderState, mb: Macroblock, default: Macroblock, index: int) -> Match:
     ref, columns = state.refs[index], state.grid.shape[1] - 1
     address = mb.y * columns + mb.x
     # Replacements come in runs, so the left one's vector will most likely be the predictor.
@@ -124,39 +115,39 @@ def _search_whole(state: _CoderState, mb: Macroblock, default: Macroblock, index
 
 
 @inline
-def _error(state: _CoderState, mb: Macroblock, slot: int, other_slot: int) -> int:
+def _error(state: CoderState, mb: Macroblock, slot: int, other_slot: int) -> int:
     frames = state.frames
     return squared_error(frames, place_of(frames, slot, mb), place_of(frames, other_slot, mb))
 
 
 @inline
-def _end_of(state: _CoderState, count: int) -> int:
+def _end_of(state: CoderState, count: int) -> int:
     """The byte after the levels of the first `count` alternatives."""
     last = state.records[larger(count - 1, 0)]
     return (last.position + last.length + 7) >> 3 if count else 0
 
 
 @helper
-def _append(entry: Entry, state: _CoderState, mb: Macroblock, layer: int) -> None:
+def append(entry: Entry, state: CoderState, mb: Macroblock, layer: int) -> None:
     """Store the alternative whose reconstruction is in the trial slot."""
     index = entry.first + entry.count
     alternative = state.records[index]
     draft(alternative, mb, state.levels, _end_of(state, index))
-    mismatch = _error(state, mb, _TRIAL_SLOT, _AIM_SLOT) - _error(state, mb, state.slot, _AIM_SLOT)
+    mismatch = _error(state, mb, TRIAL_SLOT, AIM_SLOT) - _error(state, mb, state.slot, AIM_SLOT)
     alternative.layer, alternative.mismatch = layer, error_units(larger(mismatch, 0))
     entry.count += 1
 
 
 @helper
-def _concealment_error(state: _CoderState, mb: Macroblock, x: int, y: int) -> int:
+def _concealment_error(state: CoderState, mb: Macroblock, x: int, y: int) -> int:
     area, source = area_of(mb, WHOLE), MotionSource(signed(state.slots[0]), x, y)
-    predict_luma(state.frames, _TRIAL_SLOT, area, source)
-    predict_chroma(state.frames, _TRIAL_SLOT, area, source)
-    return error_units(_error(state, mb, _TRIAL_SLOT, state.slot))
+    predict_luma(state.frames, TRIAL_SLOT, area, source)
+    predict_chroma(state.frames, TRIAL_SLOT, area, source)
+    return error_units(_error(state, mb, TRIAL_SLOT, state.slot))
 
 
 @inline
-def _exposure(state: _CoderState, mb: Macroblock, earlier: Motion) -> int:
+def _exposure(state: CoderState, mb: Macroblock, earlier: Motion) -> int:
     """The receiver's concealment is unknown, so take the worse of the two common guesses."""
     span = larger(earlier.ref[0] + 1, 1)
     moved = _concealment_error(state, mb, earlier.x[0] // span, earlier.y[0] // span)
@@ -164,22 +155,16 @@ def _exposure(state: _CoderState, mb: Macroblock, earlier: Motion) -> int:
 
 
 @helper
-def _code_inter(state: _CoderState, mb: Macroblock, match: Match, window: SearchWindow) -> None:
+def _code_inter(state: CoderState, mb: Macroblock, match: Match, window: SearchWindow) -> None:
     frames = state.frames
     choose_partitions(_canvas(state, window), mb, match)
-    predict_inter(frames, _TRIAL_SLOT, mb)
-    pair = SamplePair(frames, place_of(frames, _TRIAL_SLOT, mb), place_of(frames, _AIM_SLOT, mb))
-    if state.as_sp:  # Figures 3 and 4
-        goal, mb.sp, mb.qs = new_macroblock(), SWITCHING, mb.qp
-        find_final_levels(frames, pair.target, mb, 0, goal)
-        code_switching(frames, pair.predicted, mb, goal)
-        add_residual(frames, pair.predicted, mb)
-    else:
-        code_inter_residual(pair, mb)
+    predict_inter(frames, TRIAL_SLOT, mb)
+    trial, aim = place_of(frames, TRIAL_SLOT, mb), place_of(frames, AIM_SLOT, mb)
+    code_inter_residual(SamplePair(frames, trial, aim), mb)
 
 
 @inline
-def _append_regions(entry: Entry, state: _CoderState, mb: Macroblock, default: Macroblock) -> None:
+def _append_regions(entry: Entry, state: CoderState, mb: Macroblock, default: Macroblock) -> None:
     """The best match in each of four parts of the picture before, that do not overlap."""
     full = full_window(state.vertical_range)
     for region in range(4):
@@ -195,11 +180,11 @@ def _append_regions(entry: Entry, state: _CoderState, mb: Macroblock, default: M
         predict_from(mb, 0, state.slots[0])
         search = new_search(_canvas(state, window), mb, WHOLE, x, y)
         _code_inter(state, mb, refine(search, try_whole(search, NO_MATCH, x, y)), window)
-        _append(entry, state, mb, region)
+        append(entry, state, mb, region)
 
 
 @helper
-def _code_macroblock(entry: Entry, state: _CoderState, default: Macroblock, address: int) -> None:
+def _code_macroblock(entry: Entry, state: CoderState, default: Macroblock, address: int) -> None:
     mb = new_macroblock()
     mb.x, mb.y, mb.chroma_qp_offset = default.x, default.y, default.chroma_qp_offset
     qp = far_qp = mb.qp = alternative_qp(state.quantisers, default)
@@ -212,31 +197,31 @@ def _code_macroblock(entry: Entry, state: _CoderState, default: Macroblock, addr
             mb.qp = qp if ref < 2 else far_qp
             match = _search_whole(state, mb, default, index)
             _code_inter(state, mb, match, full_window(state.vertical_range))
-            _append(entry, state, mb, index)
+            append(entry, state, mb, index)
             x, y = match.x, match.y
         state.found[ref, address, 0], state.found[ref, address, 1] = x, y
     if state.in_regions:
         _append_regions(entry, state, mb, default)
     if state.with_intra:
         mb.qp = far_qp
-        code_flat_intra(state.frames, _TRIAL_SLOT, _AIM_SLOT, mb, 0)
-        _append(entry, state, mb, MAX_LAYERS - 1)
+        code_flat_intra(state.frames, TRIAL_SLOT, AIM_SLOT, mb, 0)
+        append(entry, state, mb, MAX_LAYERS - 1)
 
 
 @helper
-def _blend_aim(state: _CoderState) -> None:
+def _blend_aim(state: CoderState) -> None:
     """Turn the source, which is in the aim's slot, into the aim."""
     samples, size = state.frames.samples, state.frames.slot_size
     for at in range(0, size, 16):
         default = load(samples, state.slot * size + at)
-        error = load(samples, _AIM_SLOT * size + at) - default
+        error = load(samples, AIM_SLOT * size + at) - default
         step = (TOWARD_SOURCE * error + 8 + (error >> 15)) >> 4
-        store(samples, _AIM_SLOT * size + at, default + step)
+        store(samples, AIM_SLOT * size + at, default + step)
 
 
 @kernel
-def _code_picture(state: _CoderState, entries: Entries) -> tuple[int, int]:
-    """Turn the last picture's entries into this one's. Give the alternatives and their bytes."""
+def _code_picture(state: CoderState, entries: Entries) -> int:
+    """Turn the last picture's entries into this one's. Give the number of alternatives."""
     _blend_aim(state)
     count = 0
     for address in range(len(entries)):
@@ -247,20 +232,20 @@ def _code_picture(state: _CoderState, entries: Entries) -> tuple[int, int]:
         if not is_intra(default):
             _code_macroblock(entry, state, default, address)
         count += entry.count
-    return count, _end_of(state, count)
+    return count
 
 
 class Coded(NamedTuple):
     default: Picture  # a view, valid until the next picture is coded
     packed: bytes = b""  # its alternatives; an IDR picture has none
-    records: int = 0
+    alternative_count: int = 0
 
 
 class AlternativeCoder:
     """Decodes the default stream in order, and codes the alternatives of each picture."""
 
     def __init__(self, sps: Sps, encoding: Encoding) -> None:
-        self._decoder = Decoder(sps, first_slot=_AIM_SLOT + 1)
+        self._decoder = Decoder(sps, first_slot=AIM_SLOT + 1)
         self._encoding = encoding
         self._entries = np.zeros(sps.macroblocks, Entry.dtype)
         self._records = np.empty(MAX_LAYERS * sps.macroblocks, Alternative.dtype)
@@ -279,11 +264,11 @@ class AlternativeCoder:
             buffer = max(header.sps.max_references, 1)
             self._schedule = Schedule(encoding, buffer, size)
             return Coded(default)
-        overlay(decoder.frames, _AIM_SLOT, decoder.slot, source or default)
+        overlay(decoder.frames, AIM_SLOT, decoder.slot, source or default)
         plan = self._schedule.plan(size)
         if header.is_sp_or_si:  # it has whole twins instead
             plan = PicturePlan([], False, False)
-        state = _CoderState(
+        state = CoderState(
             decoder.frames,
             decoder.grid,
             decoder.slot,
@@ -291,18 +276,26 @@ class AlternativeCoder:
             np.array(plan.distances, np.int32) - 1,
             plan.in_regions,
             plan.with_intra,
-            encoding.alternatives == "sp",
             quantisers(self._schedule.remaining, encoding.alt_qp),
             header.sps.vertical_range,
             np.zeros((MAX_REFERENCES, header.sps.macroblocks, 2), np.int16),
             self._records,
             self._levels,
         )
-        count, size = _code_picture(state, self._entries)
-        levels = padded(self._levels[:size].tobytes())
-        packed = pack(Alternatives(self._entries, self._records[:count], levels))
-        self._record_sizes(plan, len(packed), self._records[:count])
-        return Coded(default, packed, count)
+        alternatives = self._code(state)
+        packed = pack(alternatives)
+        self._record_sizes(plan, len(packed), alternatives.records)
+        return Coded(default, packed, len(alternatives.records))
+
+    def _code(self, state: CoderState) -> Alternatives:
+        return self._collect(_code_picture(state, self._entries))
+
+    def _collect(self, count: int) -> Alternatives:
+        records = self._records[:count]
+        bits = (records["position"] + records["length"]).max(initial=0)
+        return Alternatives(
+            self._entries, records, padded(self._levels[: (bits + 7) // 8].tobytes())
+        )
 
     def _record_sizes(self, plan: PicturePlan, total: int, records: AlternativeArray) -> None:
         sizes = np.bincount(records["layer"], records["length"] / 8 + 1, MAX_LAYERS).tolist()

@@ -200,9 +200,15 @@ class Mirror:
         )
         self._defaults: dict[int, DefaultPicture] = {}
         self.viewer = _SparseDecoder(self.sps, frames, self._first_mirrored, depth)
-        sps, pps = self._parameter_nals
+        sps, pps, *declarations = self._parameter_nals
         self._viewer = ConcealingDecoder(
-            sps, pps, self._method, "native", depth=depth, native=self.viewer
+            sps,
+            pps,
+            self._method,
+            "native",
+            depth=depth,
+            native=self.viewer,
+            declarations=declarations,
         )
         return start
 

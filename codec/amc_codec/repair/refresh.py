@@ -8,9 +8,9 @@ from dataclasses import replace
 from fractions import Fraction
 
 from amc_codec.decode.libav import LibavDecoder
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.encode.x264 import encode
 from amc_codec.errors import BitstreamError
-from amc_codec.repair.splice import CodedSlice
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.rewrite import with_header
 from amc_codec.syntax.slice_header import SliceHeader, parse_slice

@@ -78,6 +78,7 @@ class _CoderState(NamedTuple):
     default_references: Int32s
     differs: Differences
     stored: Alternatives
+    allows_sp: bool
     touched: Bytes  # by address, for `Rules.always`
     rules: Rules
     vertical_range: int
@@ -191,7 +192,7 @@ def _try_stored(state: _CoderState, contest: _Contest, choice: Choice, mb: Macro
         if (
             16 * error + contest.worth * estimated_bits(alternative) >= contest.cost
             or larger(larger(refs[0], refs[1]), larger(refs[2], refs[3])) >= len(state.references)
-            or not install(mb, alternative, state.stored.data)
+            or not install(mb, alternative, state.stored.data, state.allows_sp)
         ):
             continue
         if not is_intra(mb) and inherits(mb, state.references, state.differs):
@@ -281,6 +282,7 @@ def code_replacements(
         default.references,
         mirror.viewer.differs,
         stored,
+        mirror.default.header.pps.has_sp_macroblocks,
         touched,
         rules,
         mirror.sps.vertical_range,

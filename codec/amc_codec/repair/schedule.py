@@ -60,7 +60,7 @@ class Schedule:
     def plan(self, default_bytes: int) -> PicturePlan:
         """For the next picture. Follow with `spend`."""
         self.place += 1
-        if self._kind not in ("references", "sp"):
+        if self._kind in ("regions", "intra"):
             return PicturePlan([], self._kind == "regions", True)
         released = self._held_back * max(_SETTLED, 1 / (self.remaining + 1))
         self._held_back -= released

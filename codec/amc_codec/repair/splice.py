@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.encode.residual import BIT_WORTH, code_flat_intra, finer_qp
 from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
@@ -41,18 +42,13 @@ from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.predictors import intra_modes_fit, intra_sides
 from amc_codec.syntax.slice_groups import Layout
-from amc_codec.syntax.slice_header import CARRIER, ReferenceCommand, SliceHeader, parse_slice
+from amc_codec.syntax.slice_header import ReferenceCommand, SliceHeader, parse_slice
 from amc_codec.syntax.write import write_slice
 
 _WANTED, _ACTUAL = 0, 1  # slots: what intra macroblocks should look like, and what they will
 _RECODING_STEPS = 6  # how much finer a default intra macroblock is coded again
 _HEADER_BYTES = 8
 _FILL = 0.95  # of a packet; lengths are only estimates until the slice is written
-
-
-class CodedSlice(NamedTuple):
-    nal: bytes
-    macroblocks: range  # by position, which is the address where there are no slice groups
 
 
 class Replacements(NamedTuple):
@@ -86,7 +82,7 @@ def _paint_default_intra(work: _Work) -> None:
 def _install(work: _Work, data: ConstBytes, choices: Choices) -> None:
     for index in range(len(choices)):
         mb = macroblock_at(work.grid, choices[index].address - work.shift)
-        install(mb, choices[index].alternative, data)
+        install(mb, choices[index].alternative, data, work.context.has_sp_macroblocks)
         if is_intra(mb):
             reconstruct_intra(work.frames, _WANTED, mb, 0)
         elif mb.kind == P_16X16 and mb.pattern | mb.sp == 0:
@@ -206,7 +202,7 @@ class Splicer:
         # are still in the processor's cache.
         shift = 0 if header.pps.slice_groups else first - first % columns
         header.first_mb, context = first - shift, slice_context(header, 0)
-        header.nal_ref_idc = min(header.nal_ref_idc, CARRIER - 1)  # hidden codes will not survive
+        header.nal_ref_idc = min(header.nal_ref_idc, 2)  # as in any P slice that is coded here
         self._owners[: (layout.addresses[area.stop - 1] - shift) // columns + 1] = NO_SLICE
         scan = read_slice_data(default, self._grid, context)
         if len(scan) != len(area):

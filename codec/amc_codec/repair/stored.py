@@ -154,7 +154,7 @@ def draft(alternative: Alternative, mb: Macroblock, output: Bytes, at: int) -> N
 
 
 @helper
-def install(mb: Macroblock, alternative: Alternative, data: ConstBytes) -> bool:
+def install(mb: Macroblock, alternative: Alternative, data: ConstBytes, allows_sp: bool) -> bool:
     """The inverse of `draft`. False if the levels are damaged, and so left out."""
     motion = alternative.motion
     reset(mb, motion.kind)
@@ -167,7 +167,7 @@ def install(mb: Macroblock, alternative: Alternative, data: ConstBytes) -> bool:
         return True
     bits = new_reader()
     start_reading(bits, data, alternative.position, alternative.position + alternative.length)
-    code = read_ue(bits, _AS_SP - 1 if is_intra(mb) else 2 * _AS_SP - 1)
+    code = read_ue(bits, 2 * _AS_SP - 1 if allows_sp and not is_intra(mb) else _AS_SP - 1)
     mb.pattern, mb.sp, mb.qs = (
         PATTERNS[0, code % _AS_SP],
         SWITCHING * (code >= _AS_SP),

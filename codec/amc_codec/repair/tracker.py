@@ -95,7 +95,7 @@ class Tracker:
             self._current = min(self._current, picture)
 
     def make_good(self, picture: int, choices: Choices) -> None:
-        """The picture undid all damage known so far. A loss reported later still passes through it."""
+        """The picture undid all damage known so far. A later report still passes through it."""
         self._replaced[picture] = choices
         self._current = min(self._current, picture)
         if (errors := self.errors(picture)) is not None:

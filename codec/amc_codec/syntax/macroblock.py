@@ -105,6 +105,7 @@ class SliceContext(NamedTuple):
     beta_offset: int
     sp: int
     qs: int
+    has_sp_macroblocks: bool
 
 
 class Partition(NamedTuple):

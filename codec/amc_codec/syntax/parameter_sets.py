@@ -15,6 +15,8 @@ from amc_codec.syntax.slice_groups import SliceGroups, parse_slice_groups
 MAX_MACROBLOCKS = 139_264  # level 6.2, which holds 8192x4352
 MAX_SIDE = 1055  # in macroblocks, at the same level
 MAX_REFERENCES = 16
+# An SEI message of unregistered user data (D.1.6) that holds only its UUID.
+DECLARE_SP_MACROBLOCKS = bytes.fromhex("060510 3f6a9c1e52d74b8e9a41c7e25b8d6f13 80")
 
 _PROFILES_WITH_FORMAT = {44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244}
 _EXTENDED_SAMPLE_RATIO = 255
@@ -68,6 +70,7 @@ class Pps:
     has_filter_control: bool = False
     constrained_intra: bool = False
     has_redundancy: bool = False
+    has_sp_macroblocks: bool = False  # not H.264, and declared apart
     unsupported: list[str] = field(default_factory=list)
 
 
@@ -180,6 +183,7 @@ class ParameterSets:
     def __init__(self, *nals: bytes) -> None:
         self._sequences: dict[int, Sps] = {}
         self._pictures: dict[int, Pps] = {}
+        self._has_sp_macroblocks = False
         for nal in nals:
             self.add(nal)
 
@@ -190,6 +194,8 @@ class ParameterSets:
         elif nal_type(nal) == NalType.PPS:
             pps = parse_pps(nal)
             self._pictures[pps.id] = pps
+        elif nal == DECLARE_SP_MACROBLOCKS:
+            self._has_sp_macroblocks = True
 
     def activate(self, pps_id: int) -> tuple[Sps, Pps]:
         pps = self._pictures.get(pps_id)
@@ -197,4 +203,5 @@ class ParameterSets:
             raise BitstreamError("a slice refers to a parameter set that the stream has not given")
         if pps.unsupported:
             raise UnsupportedError(", ".join(pps.unsupported))
+        pps.has_sp_macroblocks = self._has_sp_macroblocks
         return self._sequences[pps.sps_id], pps

@@ -56,7 +56,7 @@ from amc_codec.syntax.slice_header import Slice, SliceHeader
 INTER_TYPES = 5  # values of mb_type that come before the intra ones in a P slice
 PCM_TYPE = 25
 # Not H.264: an mb_type past the last, then QS less the slice's QP, makes the inter macroblock that
-# follows a secondary SP one. This is Zhou and Kuo's own form of alternative.
+# follows a secondary SP one. It is read only where `DECLARE_SP_MACROBLOCKS` allows it.
 SP_ESCAPE = INTER_TYPES + PCM_TYPE + 1
 _MAX_VECTOR_DIFFERENCE = 1 << 15
 
@@ -74,6 +74,7 @@ def slice_context(header: SliceHeader, slice_id: int) -> SliceContext:
         2 * header.beta_offset,
         (SWITCHING if header.is_switching else PRIMARY_SP) if header.is_sp_or_si else 0,
         header.pps.qs + header.qs_delta,
+        header.pps.has_sp_macroblocks,
     )
 
 
@@ -135,7 +136,9 @@ def read_prediction(
 ) -> None:
     """The first part of macroblock_layer(): the kind, and its motion or modes."""
     first_intra, sp, mb.qs = first_intra_type(context), context.sp, context.qs
-    code = read_ue(bits, first_intra + PCM_TYPE + (not context.intra))
+    code = read_ue(
+        bits, first_intra + PCM_TYPE + (context.has_sp_macroblocks and not context.intra)
+    )
     if code == SP_ESCAPE:
         sp, mb.qs = SWITCHING, (context.qp + read_se(bits, 51) + 52) % 52
         code = read_ue(bits, INTER_TYPES - 1)

@@ -17,7 +17,6 @@ from amc_codec.syntax.slice_groups import Layout, layout_of, scan_order
 Fields = FieldReader | FieldWriter
 
 P_SLICE, B_SLICE, I_SLICE, SP_SLICE, SI_SLICE = range(5)
-CARRIER = 3  # nal_ref_idc of a P slice with hidden codes. Other P slices that are coded here have 2
 _END_OF_MODIFICATIONS = 3
 
 

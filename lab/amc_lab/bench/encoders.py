@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from amc_codec.decode.libav import LibavDecoder
-from amc_codec.encode import x264
+from amc_codec.encode import native, x264
+from amc_codec.encode.coded import CodedPicture
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_codec.video.quality import psnr
 from amc_lab.bench.setting import Figure, Setting, compare
-from amc_papers import encoder as native
-from amc_settings.encoding import CodedPicture, Encoding
+from amc_settings.encoding import Encoding
 
 Encode = Callable[[Iterable[Picture], VideoFormat, Encoding], Iterator[CodedPicture]]
 Curve = list[tuple[float, float]]  # dB, and bytes

@@ -12,6 +12,7 @@ from amc_client.connection import Connection
 from amc_settings.viewer import Viewer
 from amc_wire import udp
 from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 
 ROUND_TRIP = 0.05
 _COUNTERS = "framesSent", "framesLate", "fallbacks", "macroblocksReplaced"
@@ -48,7 +49,7 @@ class LoadGenerator(contextlib.AbstractAsyncContextManager["LoadGenerator"]):
     async def add(self, repair: str, count: int = 1, over: float = 0.0) -> None:
         """Arrivals are spread `over` some seconds, so that key pictures do not coincide."""
         viewer, loop = Viewer(repair), asyncio.get_running_loop()
-        start, request = loop.time(), viewer.request("clip", loop=True)
+        start, request = loop.time(), SessionRequest.of(viewer, "clip", loop=True)
         for offset in sorted(self._random.uniform(0, over) for _ in range(count)):
             await asyncio.sleep(start + offset - loop.time())
             description = await self._api.open(request)

@@ -10,13 +10,13 @@ from amc_client.screen import Screen
 from amc_lab.bench.generator import ROUND_TRIP
 from amc_lab.network import Network
 from amc_netem.link import Link
-from amc_server.repair.modes import find_mode
 from amc_server.session.description import describe
 from amc_server.session.protocols import open_native
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
 from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 
 
 class Trace(NamedTuple):
@@ -40,7 +40,7 @@ class _Recorder(Receiver):
 
 
 def record_session(title: Title, viewer: Viewer, loss: float) -> Trace:
-    request, mode = viewer.request(title.name), find_mode(viewer.repair)
+    request, mode = SessionRequest.of(viewer, title.name), viewer.mode
     description = describe(title, request, mode, secure=True)
     session = open_native(title, request, mode, description, 0.0)
     recorder, link = _Recorder(description, viewer, 0.0), LinkSettings(loss, delay=ROUND_TRIP / 2)

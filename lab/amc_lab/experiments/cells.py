@@ -9,21 +9,19 @@ from pydantic import PositiveInt, TypeAdapter, ValidationError
 
 from amc_lab.experiments.bottleneck import Capacity, Outage, parse_outage
 from amc_lab.experiments.declaration import Settings, explain
-from amc_lab.simulate import SIMULATED_MODES
 from amc_netem.traces import read_loss_trace, read_rate_trace
-from amc_server.repair.modes import MODES
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
+from amc_settings.option import options_of
 from amc_settings.viewer import Viewer
 
 T = TypeVar("T")
 
-_FILES = {"reference", "output", "save_stream", "window"}
 _OWNERS = {
-    field.name: owner
+    option.name: owner
     for owner in (Encoding, LinkSettings, Viewer)
-    for field in dataclasses.fields(owner)
-    if field.name not in _FILES
+    for option in options_of(owner)
+    if option.kind is not Path
 }
 _OF_THE_LAB = {
     "label", "spare_first", "feedback_delay", "drop", "round_trip_ms", "capacity", "outage",
@@ -119,8 +117,6 @@ def make_cell(common: Settings, own: Settings, traces: Path | None) -> Cell:
     """`common` holds for all series at a point, and `own` is what one of them overrides."""
     given = _given(common | own)
     capacity, outage, viewer = _capacity(given, common), _outage(given), _build(Viewer, given)
-    if viewer.repair not in (*MODES, *SIMULATED_MODES):
-        raise ValueError(f"there is no repair mode {viewer.repair!r}")
     pairs = (item.partition(":") for item in str(given.get("drop", "")).split(",") if item)
     return Cell(
         make_encoding(given),

@@ -14,7 +14,8 @@ import numpy as np
 
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.decode.decoder import Decoder
-from amc_codec.encode.picture import Choices, PictureCoder, Piece
+from amc_codec.encode.coded import CodedSlice
+from amc_codec.encode.picture import PictureCoder, Predictions
 from amc_codec.encode.rate import RateControl
 from amc_codec.encode.state import FIRST_FREE_SLOT, Maps
 from amc_codec.pixels.frames import grown, planes
@@ -37,7 +38,7 @@ class Fate(NamedTuple):
 
 @dataclass
 class _Sent:
-    pieces: list[Piece]
+    slices: list[CodedSlice]
     idr: bool
     finished: Finished | None  # while mode 3 has use for it
     fate: Fate
@@ -58,7 +59,7 @@ class FeedbackEncoder:
         self._still["ref"] = 0
 
     def _decode(self, sent: _Sent) -> None:
-        arrived = [one.nal for index, one in enumerate(sent.pieces) if index not in sent.fate.lost]
+        arrived = [one.nal for index, one in enumerate(sent.slices) if index not in sent.fate.lost]
         self._viewer.decode(arrived, idr=sent.idr, whole=False)
 
     def _learn(self, fates: list[Fate]) -> None:
@@ -75,7 +76,7 @@ class FeedbackEncoder:
         sps, addresses, maps = self._sps, self.decoder.header.layout.addresses, []
         for sent in list(self._sent)[:count]:
             lost = np.zeros(sps.macroblocks, np.uint8)
-            for span in (sent.pieces[index].positions for index in sent.fate.lost):
+            for span in (sent.slices[index].macroblocks for index in sent.fate.lost):
                 lost[addresses[span.start : span.stop]] = 1
             maps.append(grown(lost.reshape(sps.rows, -1).repeat(4, 0).repeat(4, 1)) * _FORBIDDEN)
         return np.array(maps, np.float32)
@@ -90,7 +91,7 @@ class FeedbackEncoder:
             drift[age] = one
         return drift
 
-    def _choices(self, loss: float) -> Choices:
+    def _predictions(self, loss: float) -> Predictions:
         count = len(self.decoder.references.newest_first())
         in_doubt = max(
             (age for age, sent in enumerate(self._sent, 1) if not sent.fate.is_known), default=0
@@ -98,19 +99,22 @@ class FeedbackEncoder:
         safe = list(range(min(in_doubt, count), count))[: self._refs]
         if self._mode == 3:
             refs = sorted({*range(min(self._refs, count)), *safe[:1]})
-            return Choices(refs, self._expected_drift(refs[-1] + 1, loss))
-        return Choices(safe, self._lost_areas(count)) if self._mode == 1 else Choices(safe)
+            return Predictions(refs, self._expected_drift(refs[-1] + 1, loss))
+        return Predictions(safe, self._lost_areas(count)) if self._mode == 1 else Predictions(safe)
 
-    def code(self, source: Picture, idr: bool, fates: list[Fate], loss: float) -> list[Piece]:
+    def code(self, source: Picture, idr: bool, fates: list[Fate], loss: float) -> list[CodedSlice]:
         """`fates` are those of the pictures before, newest first."""
         self._learn(fates)
-        header, choices = self._viewer.next_header(idr), Choices() if idr else self._choices(loss)
+        header, predictions = (
+            self._viewer.next_header(idr),
+            Predictions() if idr else self._predictions(loss),
+        )
         header.nal_ref_idc = 3 if idr else 2
         if self._mode == 1 and header.pps.has_filter_control:
             header.filter_mode = _WITHIN_SLICES  # so that a loss changes nothing outside its slice
 
-        def attempt(qp: int) -> list[Piece]:
-            return self._coder.code(replace(header, qp_delta=qp - header.pps.qp), choices)
+        def attempt(qp: int) -> list[CodedSlice]:
+            return self._coder.code(replace(header, qp_delta=qp - header.pps.qp), predictions)
 
         self._coder.load(source)
         self._sent.appendleft(
@@ -126,4 +130,4 @@ class FeedbackEncoder:
             sent.finished = Finished(
                 False, [], copy_of(decoder.grid), luma, [(1.0, Guess(self._still, before))]
             )
-        return sent.pieces
+        return sent.slices

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from amc_codec.conceal.decoder import ConcealingDecoder
-from amc_codec.repair.splice import CodedSlice
+from amc_codec.encode.coded import CodedSlice
 from amc_papers.live.encoder import DEPTH, Fate, FeedbackEncoder
 from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy, SessionContext
 from amc_settings.encoding import LEAST_QP, Encoding
@@ -21,10 +22,14 @@ class LiveEncoding(PicturePolicy):
             for name in ("gop", "refs", "slices", "slice_bytes")
             if name in title.metadata.settings
         }
-        qp = None if request.live_bitrate else max(request.live_qp or title.metadata.qp, LEAST_QP)
-        encoding = replace(Encoding(qp, bitrate=request.live_bitrate), **shared)  # type: ignore[arg-type]
+        qp = (
+            None
+            if request.viewer.live_bitrate
+            else max(request.viewer.live_qp or title.metadata.qp, LEAST_QP)
+        )
+        encoding = replace(Encoding(qp, bitrate=request.viewer.live_bitrate), **shared)  # type: ignore[arg-type]
         self._encoder = FeedbackEncoder(
-            title.parameter_nals, title.rate, encoding, mode, request.conceal
+            title.parameter_nals, title.rate, encoding, mode, request.viewer.conceal
         )
         if not context.memory.claim(self, self._encoder.decoder.frames.samples.nbytes):
             raise ValueError("the server has no memory left for another live encoder")
@@ -41,7 +46,9 @@ class LiveEncoding(PicturePolicy):
 
         def run() -> OutgoingPicture:
             source = self._source.decode([one.nal for one in default], idr=idr, whole=True).picture
-            pieces = self._encoder.code(source, idr, fates, loss)
-            return OutgoingPicture([CodedSlice(*piece) for piece in pieces], heals=True)
+            return OutgoingPicture(self._encoder.code(source, idr, fates, loss), heals=True)
 
         return Job(run, lambda outgoing: outgoing, run, math.inf)
+
+
+mode_1, mode_2, mode_3 = (partial(LiveEncoding, mode=mode) for mode in (1, 2, 3))

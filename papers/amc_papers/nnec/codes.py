@@ -3,6 +3,7 @@
 A slice of n macroblocks speaks for the n before it. Each coded luma block of its inter macroblocks
 holds one bit, in the parity of its levels. The message is, for each macroblock that has a code:
 a 1, ue(v) of the macroblocks passed over, and the code of the paper's Figure 2. A 0 ends it.
+A slice that holds a message has nal_ref_idc 3; other P slices, and spliced ones, have 2.
 
         4 5
       0 . . 2       the neighbouring 8x8 blocks
@@ -15,13 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amc_codec.conceal.boundary import match_boundaries
+from amc_codec.conceal.damaged import DamagedPicture, Evidence
 from amc_codec.errors import BitstreamError
 from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.syntax.fields import FieldReader, FieldWriter
 from amc_codec.syntax.macroblock import I_4X4, Grid
 from amc_codec.syntax.slice_groups import Layout
-from amc_papers.hints import Hint, Motion
+from amc_papers.hints import Hint, Motion, follow_hints
 
+CARRIER = 3
 # For each neighbour: its macroblock, across and down, and a 4x4 block of it that touches.
 NEIGHBOURS = np.array(
     [(-1, 0, 3), (-1, 0, 15), (1, 0, 0), (1, 0, 12), (0, -1, 12), (0, -1, 15), (0, 1, 0), (0, 1, 3)]
@@ -108,3 +112,15 @@ def hidden_hints(grid: Grid, layout: Layout, scan: Int32s) -> list[Hint]:
     addresses = spoken_for(layout, scan).tolist()
     codes = read_codes(parities(grid, scan), len(scan))
     return [hint_of(grid, addresses[code.place], code) for code in codes]
+
+
+def follow_codes(damaged: DamagedPicture, evidence: Evidence) -> None:
+    """The test model's concealment, wherever no hidden code says better."""
+    hints = [
+        hint
+        for header, scan in reversed(evidence.slices)
+        if header.nal_ref_idc == CARRIER and not header.intra
+        for hint in hidden_hints(damaged.grid, header.layout, scan)
+    ]
+    match_boundaries(damaged, evidence)
+    follow_hints(damaged, hints)

@@ -1,4 +1,4 @@
-"""Choosing NNEC's codes, and hiding them. `conceal/hidden.py` describes both."""
+"""Choosing NNEC's codes, and hiding them. `codes.py` describes both."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,9 +29,10 @@ from amc_codec.syntax.macroblock import (
     macroblock_at,
     neighbours,
 )
-from amc_codec.syntax.slice_header import CARRIER, SliceHeader
+from amc_codec.syntax.slice_header import SliceHeader
 from amc_codec.syntax.write import write_slice
 from amc_papers.nnec.codes import (
+    CARRIER,
     NEIGHBOURS,
     SHAPES,
     STILL,

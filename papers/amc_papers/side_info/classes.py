@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from amc_codec.decode.decoder import Decoder
+from amc_codec.encode.coded import CodedPicture, Role
 from amc_codec.encode.partition import Canvas, new_search, predict_from
 from amc_codec.encode.search import NO_MATCH, full_window, refine, try_whole
 from amc_codec.encode.state import SCRATCH_SLOT, WORK_SLOT
@@ -31,7 +32,6 @@ from amc_codec.syntax.slice_header import parse_slice
 from amc_papers.hints import DIRECTIONS, FULL_WEIGHT, Hint, Table, blend_along
 from amc_papers.side_info.sei import write_side_info
 from amc_papers.trial import FIRST_PICTURE_SLOT, GUESS_SLOT, Trials
-from amc_settings.encoding import CodedPicture, Role
 
 _THRESHOLD = 0.025  # of the weighted distortion of equation 2
 _IN_FOVEA, _OUTSIDE = 1.4, 0.8

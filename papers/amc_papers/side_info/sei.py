@@ -8,10 +8,11 @@ direction, and for IV four bits of weight. Class 0 ends it.
 import contextlib
 import uuid
 
+from amc_codec.conceal.damaged import DamagedPicture, Evidence
 from amc_codec.errors import BitstreamError
 from amc_codec.syntax.fields import FieldReader, FieldWriter
 from amc_codec.syntax.nal import NalType, escape, unescape
-from amc_papers.hints import FULL_WEIGHT, Hint
+from amc_papers.hints import FULL_WEIGHT, Hint, follow_hints
 
 _USER_DATA = 5
 _UUID = uuid.UUID("7c1e6b52-9a3d-4f0b-b8c4-61d2f5a9e037").bytes
@@ -59,3 +60,8 @@ def read_side_info(nal: bytes, macroblocks: int) -> list[Hint]:
                 hint = hint._replace(direction=direction, weight=weight)
             hints.append(hint)
     return hints
+
+
+def follow_side_info(damaged: DamagedPicture, evidence: Evidence) -> None:
+    if evidence.next_sei:
+        follow_hints(damaged, read_side_info(evidence.next_sei, damaged.grid[:-1, :-1].size))

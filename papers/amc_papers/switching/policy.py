@@ -6,11 +6,10 @@ if that is known to be whole. Otherwise it is sent as its SI twin.
 
 import numpy as np
 
-from amc_codec.repair.splice import CodedSlice
+from amc_codec.encode.coded import CodedSlice, Role
 from amc_server.repair.policy import OutgoingPicture, PicturePolicy, SessionContext
 from amc_server.repair.stored import extra_bytes
 from amc_server.transport.sent_packets import SentPicture
-from amc_settings.encoding import Role
 
 _NEGLIGIBLE = 8  # a mean tracked error over a slice that is not worth a whole twin
 

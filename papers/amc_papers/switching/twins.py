@@ -6,20 +6,24 @@ from amc_codec.decode.decoder import Decoder
 from amc_codec.encode.intra import choose_4x4_mode
 from amc_codec.encode.levels import Task
 from amc_codec.encode.partition import Canvas, choose_partitions, new_search, predict_from
-from amc_codec.encode.residual import code_switching
+from amc_codec.encode.residual import keep_levels
 from amc_codec.encode.search import NO_MATCH, full_window, refine, try_whole
 from amc_codec.encode.state import SCRATCH_SLOT, WORK_SLOT
-from amc_codec.jit.kernel import inline, kernel
-from amc_codec.jit.memory import load_block, store_block
+from amc_codec.jit.kernel import helper, inline, kernel
+from amc_codec.jit.memory import load, load_block, store_block
 from amc_codec.jit.types import Int32s
-from amc_codec.pixels.frames import Frames, block_at, copy_macroblock, place_of, whole_slot
+from amc_codec.pixels.frames import Frames, Place, block_at, copy_macroblock, place_of, whole_slot
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.pixels.intra import predict_chroma_intra
 from amc_codec.pixels.switching import find_final_levels
 from amc_codec.syntax.macroblock import (
+    BLOCKS,
+    CHROMA,
     CODING_ORDER,
     DC_CHROMA,
     I_4X4,
+    LUMA_DC,
+    SWITCHING,
     WHOLE,
     Grid,
     Macroblock,
@@ -33,6 +37,19 @@ from amc_codec.syntax.macroblock import (
 from amc_codec.syntax.predictors import intra_sides, predict_vector
 from amc_codec.syntax.slice_header import SI_SLICE, SliceHeader
 from amc_codec.syntax.write import write_slice
+
+
+@helper
+def code_switching(frames: Frames, predicted: Place, mb: Macroblock, goal: Macroblock) -> None:
+    """Fill the residual of a freshly reset macroblock, so that it reaches the levels of `goal`."""
+    own, mb.sp = new_macroblock(), SWITCHING
+    find_final_levels(frames, predicted, mb, 0, own)
+    for block in range(BLOCKS):
+        keep_levels(mb, block, load(goal.levels, 16 * block) - load(own.levels, 16 * block))
+        if mb.totals[block] and block < CHROMA:
+            mb.pattern |= 1 << (CODING_ORDER[block] >> 2)
+        elif mb.totals[block] and mb.pattern < 32:
+            mb.pattern = mb.pattern & 15 | (32 if block < LUMA_DC else 16)
 
 
 @inline

@@ -22,8 +22,9 @@ from aiortc import (
 from amc_server.repair.modes import BROWSER_MODE
 from amc_server.session.standard import StandardSession, Track, Tracks
 from amc_server.workers.pool import ServerFullError, WorkerPool
+from amc_settings.viewer import Viewer
 from amc_title.reader import Title
-from amc_wire.messages import SessionRequest
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MEDIA, RESEND, SOUND
 
@@ -146,7 +147,7 @@ class Browsers:
     async def _open(self, peer: _Peer, title: Title, *, loop: bool) -> StandardSession:
         ssrcs = [one.ssrc for one in peer.media["video"].ssrc]
         request = SessionRequest(
-            title="", repair="resend", latency=_LATENCY, sound="audio" in peer.media, loop=loop
+            Viewer("resend", latency=_LATENCY), title.name, sound="audio" in peer.media, loop=loop
         )
         session = await self._pool.open_standard(
             title, request, BROWSER_MODE, peer.tracks(), ssrc=ssrcs[0], repair_ssrc=ssrcs[-1]

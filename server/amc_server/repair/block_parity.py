@@ -11,7 +11,7 @@ _MARGIN = 0.02  # seconds of the latency that are left for the parity to arrive
 class BlockParity(PacketPolicy):
     def __init__(self, context: SessionContext) -> None:
         super().__init__(context)
-        waiting = max(context.request.latency - _MARGIN, 0)
+        waiting = max(context.request.viewer.latency - _MARGIN, 0)
         self._span = min(int(waiting / context.clock.interval) + 1, MAX_BLOCK)  # pictures
         self._pictures: list[tuple[SentPicture, list[RtpPacket]]] = []
         self._owed = 0.5  # parity packets, with the fraction that earlier blocks left over
@@ -33,7 +33,7 @@ class BlockParity(PacketPolicy):
     def _close(self) -> list[RtpPacket]:
         numbered = [(sent.tick, packet) for sent, packets in self._pictures for packet in packets]
         # A whole group hangs on a key picture, so it gets twice the parity.
-        rate = min(self.context.request.fec_rate * (1 + self._pictures[-1][0].is_key), 1)
+        rate = min(self.context.request.viewer.fec_rate * (1 + self._pictures[-1][0].is_key), 1)
         self._pictures, parity, credit = [], [], self.context.meter.credit
         for start in range(0, len(numbered), MAX_BLOCK):
             block = numbered[start : start + MAX_BLOCK]

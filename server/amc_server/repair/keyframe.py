@@ -1,8 +1,8 @@
 """The usual answer to a loss: an intra picture on request."""
 
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.repair.choose import NO_CHOICES
 from amc_codec.repair.refresh import intra_picture
-from amc_codec.repair.splice import CodedSlice
 from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.repair.stored import StoredAlternatives, extra_bytes
 from amc_server.transport.sent_packets import SentPicture

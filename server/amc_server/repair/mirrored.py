@@ -1,27 +1,27 @@
 """AMC-2: mirror the viewer's decoder, and code replacements from what it really has.
 
 The mirror starts with the first loss and is put away after a whole group without one. It belongs to
-whichever job is running; the session only hands it changes. Whenever its answer cannot be had in time,
+whichever job is running; the session only hands it changes. When its answer cannot be had in time,
 or it has been found wrong, or the server has no memory for it, the stored alternatives stand in.
 """
 
 import math
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from amc_codec.conceal.filler import METHODS
+from amc_codec.encode.coded import CodedSlice, Role
 from amc_codec.jit.types import Bytes
 from amc_codec.repair.lifetime import quantisers, risk
 from amc_codec.repair.mirror import Arrival, Mirror
 from amc_codec.repair.replacements import Rules, code_replacements
-from amc_codec.repair.splice import CodedSlice, Replacements
+from amc_codec.repair.splice import Replacements
 from amc_codec.video.picture import Picture
 from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.repair.stored import StoredAlternatives
 from amc_server.transport.sent_packets import SentPicture
-from amc_settings.encoding import Role
 from amc_wire.rtcp import CHECK_INTERVAL
 
 _MAX_DEPTH = 40  # pictures that the mirror can take back
@@ -37,8 +37,6 @@ class MirroredAlternatives(StoredAlternatives):
     ) -> None:
         """With a `source`, this is a live encoder that codes toward it."""
         super().__init__(context)
-        if context.request.conceal not in METHODS:
-            raise ValueError(f"unknown concealment {context.request.conceal!r}")
         self._use_stored, self._source = use_stored, source
         self.mirror: Mirror | None = None
         self._job: Job | None = None
@@ -87,10 +85,16 @@ class MirroredAlternatives(StoredAlternatives):
 
     def _start_mirror(self) -> None:
         title, request, pacer = self.context.title, self.context.request, self.context.pacer
-        seconds = 1.5 * (pacer.round_trip or 0) + min(request.latency, 0.2) + 0.1
+        seconds = 1.5 * (pacer.round_trip or 0) + min(request.viewer.latency, 0.2) + 0.1
         depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
         past = {sent.number: self._arrival(sent) for sent in self.context.sent_packets.pictures}
-        mirror = Mirror(title.parameter_nals, request.conceal, depth, title.nals, past)
+        mirror = Mirror(
+            title.parameter_nals + title.declarations,
+            request.viewer.conceal,
+            depth,
+            title.nals,
+            past,
+        )
         if self.context.memory.claim(mirror, mirror.frames.samples.nbytes):
             self.mirror = mirror
         else:
@@ -106,7 +110,7 @@ class MirroredAlternatives(StoredAlternatives):
     def _touched(self, picture: int) -> Bytes:
         """The macroblocks that a loss reaches, which only the replace-all rule asks about."""
         sps = self.context.title.sps
-        if self.context.request.replace != "all":
+        if self.context.request.viewer.replace != "all":
             return np.zeros(sps.macroblocks, np.uint8)
         return (self.context.tracker.worst_errors(picture) > 0).view(np.uint8)
 
@@ -146,7 +150,7 @@ class MirroredAlternatives(StoredAlternatives):
         number, touched = sent_packets.pictures[-1].number + 1, self._touched(picture)
         fixed_qp = title.metadata.settings.get("alt_qp")
         rule = quantisers(title.left_in_group(picture), int(fixed_qp) if fixed_qp else None)
-        always = self.context.request.replace == "all"
+        always = self.context.request.viewer.replace == "all"
         meter, pacer = self.context.meter, self.context.pacer
         # The paper's own AMC-2 and live encoder take no account of losses still to be reported.
         in_doubt = int((pacer.round_trip or 0) * title.rate) if self._use_stored else 0
@@ -171,3 +175,6 @@ class MirroredAlternatives(StoredAlternatives):
         self.context.tracker.write_off(picture)
         self.on_resume()
         return self.with_stored(picture, default)
+
+
+with_stored_too = partial(MirroredAlternatives, use_stored=True)

@@ -100,4 +100,6 @@ class FixedParity(PacketPolicy):
         def is_settled(source: SourcePacket) -> bool:
             return context.timeline.time_left(source.sent.tick, now) < _MARGIN
 
-        return self._encoder.protect(sent, packets, context.request.fec_rate, is_settled, now)
+        return self._encoder.protect(
+            sent, packets, context.request.viewer.fec_rate, is_settled, now
+        )

@@ -8,15 +8,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.jit.types import Int32s
-from amc_codec.repair.splice import CodedSlice
 from amc_codec.repair.tracker import Tracker
 from amc_server.transport.meter import Meter
 from amc_server.transport.pacer import Pacer
 from amc_server.transport.sent_packets import SentPackets, SentPicture
 from amc_server.transport.timeline import Timeline
 from amc_title.reader import Title
-from amc_wire.messages import SessionRequest
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket, TickClock
 

@@ -7,6 +7,7 @@ not the viewer's buffer. A resend is repeated when feedback that could have told
 import math
 from collections import deque
 from dataclasses import dataclass
+from functools import partial
 
 from amc_server.repair.policy import PacketPolicy, SessionContext
 from amc_server.transport.sent_packets import SentPicture
@@ -111,7 +112,11 @@ class Resender(PacketPolicy):
     def _is_awaited(self, sent: SentPicture) -> bool:
         context = self.context
         is_first = sent.tick == context.timeline.first_tick and not context.timeline.is_playing
-        return is_first and context.request.starts_clean
+        return (
+            is_first
+            and context.request.protocol_version > 1
+            and context.request.viewer.starts_clean
+        )
 
     def _time_left(self, sent: SentPicture, now: float) -> float:
         """For a resend to be of use. The viewer decodes no further than the server has sent."""
@@ -127,3 +132,6 @@ class Resender(PacketPolicy):
 
     def _is_last_try(self, sent: SentPicture, now: float) -> bool:
         return self._time_left(sent, now) < (self.context.pacer.round_trip or 0) + _ANSWER_TIME
+
+
+late_too = partial(Resender, even_if_late=True)

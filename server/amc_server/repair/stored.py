@@ -2,9 +2,10 @@
 
 import math
 
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.repair.choose import Choices, within_budget
 from amc_codec.repair.lifetime import bit_price
-from amc_codec.repair.splice import CodedSlice, Replacements, shared_splicer
+from amc_codec.repair.splice import Replacements, shared_splicer
 from amc_codec.syntax.macroblock import I_16X16
 from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy
 from amc_wire.h264 import payload_size
@@ -34,7 +35,9 @@ class StoredAlternatives(PicturePolicy):
     def with_stored(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture:
         title, tracker = self.context.title, self.context.tracker
         price = bit_price(title.metadata.qp, title.left_in_group(picture))
-        wanted = tracker.propose(picture, price, always=self.context.request.replace == "all")
+        wanted = tracker.propose(
+            picture, price, always=self.context.request.viewer.replace == "all"
+        )
         if len(wanted) == 0:
             return OutgoingPicture(default, heals=tracker.heals)
         replacements = Replacements(wanted, title.alternatives(picture).data, tracker.is_standard)

@@ -3,10 +3,11 @@
 from random import Random, SystemRandom
 from typing import NamedTuple
 
-from amc_server.repair.modes import Mode
+from amc_settings.methods import RepairMode
 from amc_title.reader import Title
 from amc_wire import srtp
-from amc_wire.messages import PROTOCOL_VERSION, Description, SessionRequest, SoundDescription
+from amc_wire.messages import PROTOCOL_VERSION, Description, SoundDescription
+from amc_wire.request import SessionRequest
 
 
 class WorkerIndex(NamedTuple):
@@ -19,7 +20,7 @@ class WorkerIndex(NamedTuple):
 def describe(
     title: Title,
     request: SessionRequest,
-    mode: Mode,
+    mode: RepairMode,
     *,
     secure: bool,
     index: WorkerIndex | None = None,
@@ -52,6 +53,8 @@ def describe(
         repair_ssrc=ssrc ^ 1,
         is_mirrored=mode.is_mirrored,
         unusual_feature=title.unusual_feature,
+        declarations=title.declarations,
+        has_side_info=title.metadata.side_info_bytes > 0,
         viewer_ssrc=random.randrange(worker, 2**32, workers),
         sound=sound,
         # SRTP cannot follow a wrap that comes before the first packet to arrive.

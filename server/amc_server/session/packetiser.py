@@ -1,6 +1,6 @@
 """Putting a picture's NAL units into payloads."""
 
-from amc_codec.repair.splice import CodedSlice
+from amc_codec.encode.coded import CodedSlice
 from amc_server.transport.sent_packets import SentSlice
 from amc_wire import h264
 from amc_wire.rtp import MAX_PAYLOAD

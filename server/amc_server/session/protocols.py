@@ -2,15 +2,16 @@
 
 import math
 
-from amc_server.repair.modes import Mode
 from amc_server.repair.policy import MemoryBudget
 from amc_server.session.native import NativeSession
 from amc_server.session.session import REPORT_INTERVAL
 from amc_server.transport.congestion import CongestionController
 from amc_server.transport.timeline import ViewerTimeline
+from amc_settings.methods import RepairMode
 from amc_title.reader import Title
 from amc_wire.arrivals import CLOCK_RATE
-from amc_wire.messages import Description, SessionRequest
+from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound, SenderState
 from amc_wire.rtp import MEDIA, RtpPacket
 from amc_wire.udp import Address
@@ -133,14 +134,16 @@ class Protocol2Session(NativeSession):
         elif playhead.number == timeline.number % 256 and timeline.paused_at is None:
             timeline.follow_viewer(playhead.tick, sent_at + playhead.offset / CLOCK_RATE)
             if self.start_delay is None:
-                shown_at = self.started_at + self.request.latency + pacer.least_round_trip / 2
+                shown_at = (
+                    self.started_at + self.request.viewer.latency + pacer.least_round_trip / 2
+                )
                 self.start_delay = shown_at - self._first_sent_at
 
 
 def open_native(
     title: Title,
     request: SessionRequest,
-    mode: Mode,
+    mode: RepairMode,
     description: Description,
     now: float,
     epoch: float = 0.0,

@@ -178,7 +178,7 @@ class Scheduler:
         turn = _Turn(tick, timeline.position(tick), timeline.stated_position(tick), ready_at)
         plan = self._sender.plan(turn.position.picture, now)
         if isinstance(plan, Job):
-            patience = plan.patience or min(timeline.interval, context.request.latency / 2)
+            patience = plan.patience or min(timeline.interval, context.request.viewer.latency / 2)
             self._turn, self._new_job = turn._replace(job=plan, give_up_at=now + patience), plan
         else:
             self._queue_picture(plan, turn, now)

@@ -1,16 +1,21 @@
 """Turning a title's pictures into RTP packets, repaired for what one viewer lacks."""
 
 from collections import deque
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amc_papers.side_info.sei import read_side_info, write_side_info
-from amc_server.repair.modes import Mode
-from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
+from amc_server.repair.policy import (
+    Job,
+    OutgoingPicture,
+    PacketPolicy,
+    PicturePolicy,
+    SessionContext,
+)
 from amc_server.session.packetiser import pack_slices
 from amc_server.transport.sent_packets import SentPicture
-from amc_settings.encoding import Role
+from amc_settings.methods import SEND_SIDE_INFO, RepairMode, load
 from amc_wire import h264
 from amc_wire.messages import Description
 from amc_wire.rtcp import RtcpCompound
@@ -24,17 +29,17 @@ _DAMAGE_LEVELS = (32, 256, 2048)  # where levels 1 to 3 begin: mean squared erro
 class Sender:
     """For each picture: `plan`, and then `send` the outgoing picture that comes of it."""
 
-    def __init__(self, context: SessionContext, description: Description, mode: Mode) -> None:
+    def __init__(self, context: SessionContext, description: Description, mode: RepairMode) -> None:
         title, request = context.title, context.request
         self._title, self._request, self._description = title, request, description
         self.clock, self.meter, self._pacer = context.clock, context.meter, context.pacer
         self._tracker, self._sent_packets = context.tracker, context.sent_packets
-        self.pictures, self.packets = mode.pictures(context), mode.packets(context)
+        self.pictures: PicturePolicy = load(mode.pictures)(context)
+        self.packets: PacketPolicy = load(mode.packets)(context)
         # A mirror could not know whether side information came in time.
-        is_wanted = title.metadata.side_info_bytes and request.send_side_info != "none"
-        self._has_side_info = is_wanted and not (
-            mode.is_mirrored or mode.is_standard or self.pictures.codes_key_pictures
-        )
+        is_wanted = title.metadata.side_info_bytes and request.viewer.send_side_info != "none"
+        is_of_use = not (mode.is_mirrored or mode.is_standard or self.pictures.codes_key_pictures)
+        self._sei_of = partial(load(SEND_SIDE_INFO), context) if is_wanted and is_of_use else None
         self._repair_sequence = description.first_sequence
         self._group_start = 0  # the number of the last IDR picture sent
         self._checksum: tuple[int, int] | None = None
@@ -59,7 +64,7 @@ class Sender:
     def plan(self, picture: int, now: float) -> OutgoingPicture | Job:
         """For an IDR picture, or the one after the last."""
         title, default = self._title, self._title.slices(picture)
-        if self._request.feedback == "ack":
+        if self._request.viewer.feedback == "ack":
             round_trip = self._pacer.round_trip or 0
             patience = round_trip + self.clock.interval / 2 + 4 * self.meter.jitter
             for sent in self._sent_packets.miss_unacknowledged(now - patience):
@@ -75,23 +80,6 @@ class Sender:
             return self.pictures.choose(picture, default)
         return OutgoingPicture(default, heals=True)
 
-    def _side_info(self, picture: int) -> list[bytes]:
-        """Where feedback has told which slices of the last picture were lost, only theirs."""
-        title = self._title
-        nals = title.picture(picture).others.get(Role.SIDE_INFO, [])
-        if not nals or self._request.send_side_info == "always":
-            return nals
-        if not self._sent_packets.is_reported(last := self._sent_packets.pictures[-1]):
-            return nals
-        areas = [last.slices[index].macroblocks for index in last.lost]
-        hints = read_side_info(nals[0], title.sps.macroblocks) if areas else []
-        needed = [
-            one
-            for one in hints
-            if any(title.layout.positions.item(one.address) in area for area in areas)
-        ]
-        return [write_side_info(needed)] if needed else []
-
     def send(
         self,
         outgoing: OutgoingPicture,
@@ -103,9 +91,11 @@ class Sender:
         is_key, first = self._title.is_key(picture), self._sent_packets.next_sequence
         has_sets = is_key or outgoing.is_idr
         payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
-        for nal in self._side_info(picture) if self._has_side_info else ():
+        for nal in self._sei_of(picture) if self._sei_of else ():
             payloads += h264.packetise(nal)
-        more, slices = pack_slices(outgoing.slices, first + len(payloads), self._request.interleave)
+        more, slices = pack_slices(
+            outgoing.slices, first + len(payloads), self._request.viewer.interleave
+        )
         payloads += more
         sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
         sent = SentPicture(number, picture, is_key, tick, now, sequences, slices)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 from amc_codec.repair.tracker import Tracker
-from amc_server.repair.modes import Mode
 from amc_server.repair.policy import Job, MemoryBudget, SessionContext
 from amc_server.session.scheduler import Scheduler
 from amc_server.session.sender import Sender
@@ -21,8 +20,10 @@ from amc_server.transport.meter import Meter
 from amc_server.transport.pacer import PACKET_OVERHEAD, Pacer
 from amc_server.transport.sent_packets import SentPackets
 from amc_server.transport.timeline import Timeline
+from amc_settings.methods import RepairMode
 from amc_title.reader import Title
-from amc_wire.messages import Description, SessionRequest, SessionStats
+from amc_wire.messages import Description, SessionStats
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound, SenderInfo, ntp_timestamp, short_ntp
 from amc_wire.rtp import IP_AND_UDP_BYTES, MAX_PAYLOAD, MEDIA, RtpPacket, TickClock
 from amc_wire.udp import Address
@@ -55,7 +56,7 @@ class Session(ABC):
         self,
         title: Title,
         request: SessionRequest,
-        mode: Mode,
+        mode: RepairMode,
         description: Description,
         now: float,
         epoch: float = 0.0,
@@ -64,9 +65,14 @@ class Session(ABC):
         """`epoch` is the Unix time at which `now` was 0."""
         self.title, self.request, self.description = title, request, description
         self._epoch, self._clock = epoch, TickClock(title.rate, description.first_timestamp)
-        self.timeline, self.meter = self._timeline_type(title, request), Meter(request.max_overhead)
+        self.timeline, self.meter = (
+            self._timeline_type(title, request),
+            Meter(request.viewer.max_overhead),
+        )
         sound, sps = description.sound, title.sps
-        self.pacer = self._pacer_type(_wire_rate(title, with_sound=bool(sound)), request.latency)
+        self.pacer = self._pacer_type(
+            _wire_rate(title, with_sound=bool(sound)), request.viewer.latency
+        )
         groups = title.pps.slice_groups
         context = SessionContext(
             title,
@@ -186,7 +192,7 @@ class Session(ABC):
         return SessionStats(
             id=self.description.id,
             title=self.title.name,
-            repair=self.request.repair,
+            repair=self.request.viewer.repair,
             protocol=self.protocol,
             monitor=self.request.monitor,
             state=self.state(now),

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from amc_server.repair.modes import Mode
 from amc_server.repair.policy import MemoryBudget
 from amc_server.session.session import Outgoing, Outlet, Session
+from amc_settings.methods import RepairMode
 from amc_title.reader import Title
-from amc_wire.messages import Description, SessionRequest
+from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import SOUND, RtpPacket
 
@@ -43,7 +44,7 @@ class StandardSession(Session):
         self,
         title: Title,
         request: SessionRequest,
-        mode: Mode,
+        mode: RepairMode,
         description: Description,
         tracks: Tracks,
         now: float,

@@ -15,7 +15,8 @@ from amc_server.session.protocols import open_native
 from amc_server.session.session import Outgoing, Session
 from amc_title.format import TitleError
 from amc_title.reader import Title
-from amc_wire.messages import SessionRequest, SessionStats
+from amc_wire.messages import SessionStats
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import sender_ssrc
 from amc_wire.rtp import is_rtcp
 from amc_wire.udp import Address
@@ -75,7 +76,7 @@ class SessionTable:
         self.sessions[session.description.id] = session
         self.opened += 1
         self.schedule(session)
-        facts = session.title.name, session.request.repair, session.protocol
+        facts = session.title.name, session.request.viewer.repair, session.protocol
         log.info("session=%s opened: title %r, repair %s, %s", session.description.id, *facts)
 
     def receive(self, data: bytes, address: Address, now: float) -> None:
@@ -150,7 +151,7 @@ class SessionTable:
         """Sums over every session so far, by counter and repair mode."""
         totals = self._ended_totals.copy()
         for session in self.sessions.values():
-            repair = session.request.repair
+            repair = session.request.viewer.repair
             totals.update({(name, repair): getattr(session.meter, name) for name in TOTALS})
         return totals
 

@@ -6,7 +6,7 @@ A picture that leaves when it is due reaches the viewer one latency before it is
 import math
 
 from amc_title.reader import Title
-from amc_wire.messages import SessionRequest
+from amc_wire.request import SessionRequest
 from amc_wire.rtp import Position
 
 
@@ -18,7 +18,7 @@ class Timeline:
 
     def __init__(self, title: Title, request: SessionRequest) -> None:
         self._frames, self._loops = title.frames, request.loop
-        self.interval, self._latency = float(1 / title.rate), request.latency
+        self.interval, self._latency = float(1 / title.rate), request.viewer.latency
         self.origin = math.inf  # when tick 0 is due
         self.tick = 0  # the next to be sent
         self.first_tick = self.first_picture = self.jumps = 0  # of the play range being sent
@@ -82,7 +82,7 @@ class ViewerTimeline(Timeline):
 
     def __init__(self, title: Title, request: SessionRequest) -> None:
         super().__init__(title, request)
-        self.ahead, self.is_playing = request.ahead, False
+        self.ahead, self.is_playing = request.viewer.seconds_ahead, False
         self.number = 0  # of changes to the viewer's clock; see `SenderState`
         self.waited = 0.0
 

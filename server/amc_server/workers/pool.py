@@ -12,13 +12,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from amc_server.repair.modes import Mode
 from amc_server.session.description import describe
 from amc_server.session.standard import StandardSession, Tracks
 from amc_server.workers.remote import RemoteWorker, WorkerDownError
 from amc_server.workers.worker import Worker, WorkerSettings
+from amc_settings.methods import RepairMode
 from amc_title.reader import Title
-from amc_wire.messages import Description, SessionRequest
+from amc_wire.messages import Description
+from amc_wire.request import SessionRequest
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -89,7 +90,12 @@ class WorkerPool:
             return await self._call(worker, Worker.open, request)
 
     async def open_standard(
-        self, title: Title, request: SessionRequest, mode: Mode, tracks: Tracks, **numbers: Any
+        self,
+        title: Title,
+        request: SessionRequest,
+        mode: RepairMode,
+        tracks: Tracks,
+        **numbers: Any,
     ) -> StandardSession:
         """`numbers` replaces fields of the description that were settled elsewhere."""
         title.check_standard()

@@ -12,6 +12,7 @@ from collections import deque
 from typing import Any
 
 from amc_codec.jit.kernel import load_kernels
+from amc_server.repair.modes import import_own_methods
 from amc_server.workers.worker import Worker, WorkerSettings
 from amc_wire import loop
 
@@ -105,6 +106,7 @@ async def _work(channel: socket.socket, bound: socket.socket) -> None:
     settings, level = await _read(reader)
     logging.basicConfig(format=loop.LOG_FORMAT)
     logging.getLogger("amc_server").setLevel(level)
+    import_own_methods()
     load_kernels()
     loop.settle()
     with contextlib.closing(Worker(settings, bound)) as worker, contextlib.closing(writer):

@@ -17,7 +17,8 @@ from amc_server.session.session import Session
 from amc_server.workers.load import Load
 from amc_server.workers.media_port import MediaPort
 from amc_title.catalog import Catalog
-from amc_wire.messages import Description, Message, SessionRequest, SessionStats
+from amc_wire.messages import Description, Message, SessionStats
+from amc_wire.request import SessionRequest
 
 SAMPLE_INTERVAL = 0.5
 _SAMPLES = 240
@@ -138,7 +139,7 @@ class Worker:
         return MacroblockMap(id=session_id, columns=session.title.sps.columns, cells=cells)
 
     def totals(self) -> Totals:
-        modes = Counter(session.request.repair for session in self._table.sessions.values())
+        modes = Counter(session.request.viewer.repair for session in self._table.sessions.values())
         return Totals(self._table.opened, modes, self._table.totals())
 
     async def _sample(self) -> None:

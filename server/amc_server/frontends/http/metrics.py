@@ -6,10 +6,11 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from amc_server.repair.modes import MODES
 from amc_server.workers.pool import WorkerPool
 from amc_server.workers.worker import Status, Totals, Worker
+from amc_settings.methods import REPAIR_MODES
 
+_MODES = [name for name, mode in REPAIR_MODES.items() if not mode.is_simulated]
 _COUNTERS = {
     "frames_sent": ("amc_frames_sent", "Pictures sent."),
     "frames_late": ("amc_frames_late", "Pictures that left over 10 ms after their time."),
@@ -40,12 +41,12 @@ class _Snapshot(Collector):
             load.add_metric([str(worker)], status.load)
         yield load
         sessions = GaugeMetricFamily("amc_sessions", "Sessions now open.", labels=["repair"])
-        for repair in MODES:
+        for repair in _MODES:
             sessions.add_metric([repair], sum(one.open_by_repair[repair] for one in totals))
         yield sessions
         for counter, (name, meaning) in _COUNTERS.items():
             family = CounterMetricFamily(name, meaning, labels=["repair"])
-            for repair in MODES:
+            for repair in _MODES:
                 family.add_metric([repair], sum(one.counters[counter, repair] for one in totals))
             yield family
 

@@ -6,8 +6,10 @@ from pydantic import Field, FiniteFloat
 from amc_server.frontends.http.errors import refusals
 from amc_server.frontends.http.monitor import Monitor
 from amc_server.workers.worker import MacroblockMap, Sample, Worker
-from amc_wire.messages import Description, Message, SessionRequest, SessionStats
+from amc_wire.messages import Description, Message, SessionStats
+from amc_wire.request import SessionRequest, request_body
 
+_RequestBody = request_body()
 MAX_PREVIEW = 1 << 20
 _JPEG_START = b"\xff\xd8\xff"
 
@@ -24,10 +26,10 @@ def session_routes(monitor: Monitor) -> APIRouter:
         return await monitor.session_stats()
 
     @routes.post("", status_code=201)
-    async def open_session(request: SessionRequest) -> Description:
+    async def open_session(body: _RequestBody) -> Description:  # type: ignore[valid-type]
         """Media starts once the viewer has answered a challenge on the media port."""
         with refusals():
-            return await pool.open(request)
+            return await pool.open(SessionRequest.from_body(body))
 
     @routes.get("/{session_id}")
     async def inspect(session_id: str) -> SessionStats:

@@ -5,15 +5,16 @@ from typing import Protocol
 
 from amc_server.frontends.rtsp.request import Request, Transport
 from amc_server.frontends.rtsp.sdp import VIDEO_TRACK, describe_title
-from amc_server.repair.modes import RTSP_MODES, find_mode
+from amc_server.repair.modes import RTSP_MODES
 from amc_server.session.session import Outlet
 from amc_server.session.standard import KEEP_ALIVE_SECONDS, StandardSession, Track, Tracks
 from amc_server.session.table import MAX_FEEDBACK_BYTES
 from amc_server.workers.pool import ServerFullError, WorkerPool
+from amc_settings.viewer import Viewer
 from amc_title.format import TitleError
 from amc_title.reader import Title
 from amc_wire.access import Access
-from amc_wire.messages import SessionRequest
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import PacketError
 from amc_wire.rtsp import RtspError, RtspMessage
@@ -82,7 +83,7 @@ class MethodHandler:
 
     def _title(self, request: Request) -> Title:
         try:
-            find_mode(request.query.get("repair", "amc1"), RTSP_MODES)
+            RTSP_MODES[request.query.get("repair", "amc1")]  # which refuses an unknown mode
             title = self._pool.local.catalog.find(request.title)
         except LookupError as error:
             raise RtspError(404, str(error)) from error
@@ -109,7 +110,7 @@ class MethodHandler:
 
     async def _open(self, request: Request) -> StandardSession:
         title, repair = self._title(request), request.query.get("repair", "amc1")
-        wanted = SessionRequest(title="", repair=repair, loop=request.query.get("loop") == "1")
+        wanted = SessionRequest(Viewer(repair), title.name, loop=request.query.get("loop") == "1")
         try:
             session = await self._pool.open_standard(
                 title, wanted, RTSP_MODES[repair], Tracks("rtsp")
