@@ -54,10 +54,17 @@ def video(tmp_path_factory) -> Path:
 
 @pytest.fixture(scope="session")
 def title(video, tmp_path_factory):
-    """One group, so that only repair can end damage; and all alternatives, so that it is prompt."""
+    """One group, so that only repair can end damage. It has the default share of alternatives."""
     path = tmp_path_factory.mktemp("titles") / "clip.amc"
-    encoding = Encoding(gop=FRAMES, slices=SLICES, max_size=1000)
-    return prepare(video, path, encoding, size=SIZE, frames=FRAMES)
+    return prepare(video, path, Encoding(slices=SLICES), size=SIZE, frames=FRAMES)
+
+
+@pytest.fixture(scope="session")
+def full_title(video, tmp_path_factory):
+    """With all alternatives, in a group so long that repair does not yet taper off."""
+    encoding = Encoding(gop=120, slices=SLICES, max_size=1000)
+    path = tmp_path_factory.mktemp("full") / "clip.amc"
+    return prepare(video, path, encoding, size=SIZE, frames=120)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.decode.stream import decode_stream
 from amc_codec.encode.coded import Role
 from amc_codec.errors import CodecError
+from amc_papers.side_info.sei import follow_side_info
 from amc_settings.methods import CONCEALMENTS
 from amc_title.reader import Title
 
@@ -45,10 +46,20 @@ def main(path, rounds):
             mutate(nal, chance) if chance.random() < 0.2 else nal for nal in title.parameter_nals
         ]
         try:
-            list(decode_stream(sets + [nal for nals in pictures for nal in nals]))
+            list(
+                decode_stream(
+                    sets + title.declarations + [nal for nals in pictures for nal in nals]
+                )
+            )
         except CodecError:
             refused += 1
-        decoder = ConcealingDecoder(*title.parameter_nals, chance.choice([*CONCEALMENTS]), "native")
+        decoder = ConcealingDecoder(
+            *title.parameter_nals,
+            chance.choice([*CONCEALMENTS]),
+            "native",
+            declarations=title.declarations,
+            refinements=[follow_side_info],
+        )
         for index, nals in enumerate(pictures):
             hints = title.picture(index + 1).others.get(Role.SIDE_INFO)
             side_info = mutate(hints[0], chance) if hints else b""

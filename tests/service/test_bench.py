@@ -3,18 +3,31 @@
 import pytest
 
 from amc_lab.bench.encoders import bd_rate
+from amc_lab.bench.setting import compare
 from support import amc, amc_json
 
 pytestmark = pytest.mark.realtime
 
 
-def test_each_usual_benchmark_gives_a_ratio_within_its_spread(video):
-    flags = "--video", video, "--frames", 8, "--rounds", 2, "--seconds", 0.5
+def test_each_usual_benchmark_measures_what_it_names(video, tmp_path):
+    flags = "--video", video, "--frames", 8, "--rounds", 1, "--seconds", 0.5
     results = amc_json("bench", *flags)
     assert [*results] == ["server", "decoder", "client", "prepare", "proxy", "start"]
-    for figures in results.values():
-        first = figures[0]
-        assert first["peer_name"] and 0 < first["low"] <= first["ratio"] <= first["high"]
+    figures = {one["name"]: one for some in results.values() for one in some}
+    peers = {f"Server, {mode}": "x264 veryfast" for mode in ("auto", "amc1", "amc", "amc2")}
+    peers |= {"Native decoder": "libavcodec", "Client": "libavcodec", "prepare": "x264 alone"}
+    assert {name: figures[name]["peer_name"] for name in peers} == peers
+    for first, *_ in results.values():
+        assert first["ratio"] == pytest.approx(first["product"] / first["peer"]) != 1
+    facts = amc_json("prepare", video, "-o", tmp_path, "--frames", 8)
+    size = figures["Title, without its sound"]["ratio"]
+    assert size == pytest.approx(facts["file_bytes"] / facts["default_bytes"])
+
+
+def test_a_ratio_is_the_median_of_the_rounds_own_ratios():
+    figure = compare("work", "ms", "peer", [(2, 1), (30, 10), (4, 8)])
+    assert (figure.product, figure.peer) == (4, 8)
+    assert (figure.low, figure.ratio, figure.high) == (0.5, 2, 3)
 
 
 def test_an_unknown_benchmark_is_named(video):

@@ -69,7 +69,7 @@ against_best = "wasteful"
 name = "Capacity"
 kind = "table"
 settings = { latency = 1 }
-series = [{ label = "common" }, { label = "finer", qp = 16 }]
+series = [{ label = "common" }, { label = "finer", qp = 8 }]
 sweep = { capacity = [false, 2] }
 
 [[section]]

@@ -55,23 +55,38 @@ def test_nothing_lost_nothing_paid(grouped_title, tmp_path, link, repair):
     ids=["slice", "tail", "idr slice", "first picture", "picture", "three pictures"],
 )
 @pytest.mark.parametrize("repair", ["amc1", "amc2"])
-def test_heals_as_soon_as_feedback_allows(title, video, drop, delay, repair):
+def test_heals_as_soon_as_feedback_allows(full_title, video, drop, delay, repair):
     lost, _ = shortfall(
-        title, video, viewer=POOR_CONCEALMENT | {"repair": repair}, drop=drop, feedback_delay=delay
+        full_title,
+        video,
+        viewer=POOR_CONCEALMENT | {"repair": repair},
+        drop=drop,
+        feedback_delay=delay,
     )
     first, last = drop[0][0], drop[-1][0]
     assert not lost[:first].any()
     assert lost[first : first + delay].min() > HEALED
-    # Repair tapers off near a group's end, where stored intra has only the default quantiser.
-    is_coarse = (repair, delay) == ("amc1", 45)
-    assert lost[last + delay :].max() < (2 if is_coarse else 1.5) * HEALED
-    assert lost[last + delay :].mean() < (2 if is_coarse else 1.35) * HEALED
+    # From a grey first picture, the mirror's replacements take two more pictures to get there.
+    settling = 2 if (repair, drop) == ("amc2", whole(0)) else 0
+    assert lost[last + delay + settling :].max() < HEALED
+    assert lost[last + delay :].max() < max(HEALED, lost[first] / 15)
+
+
+@pytest.mark.parametrize("repair", ["amc1", "amc2"])
+def test_repair_is_coarser_and_cheaper_just_before_a_key_picture(full_title, video, repair):
+    viewer = POOR_CONCEALMENT | {"repair": repair}
+    (early, dear), (late, cheap) = (
+        shortfall(full_title, video, viewer=viewer, drop=whole(at), feedback_delay=1)
+        for at in (60, 114)
+    )
+    assert 0 < cheap.overhead < dear.overhead
+    assert early[61:].max() < HEALED and late[115:].max() < late[114] / 10
 
 
 @pytest.fixture(scope="module")
 def small_title(video, tmp_path_factory):
     path = tmp_path_factory.mktemp("small") / "clip.amc"
-    return prepare(video, path, Encoding(gop=90, slices=SLICES), size=SIZE, frames=90)
+    return prepare(video, path, Encoding(gop=120, slices=SLICES), size=SIZE, frames=120)
 
 
 @pytest.mark.parametrize("delay", [1, 2, 7, 20, 45])
@@ -84,7 +99,7 @@ def test_a_title_of_the_default_size_heals_after_a_bounded_wait(small_title, vid
     )
     first, known = drop[0][0], drop[-1][0] + delay
     wait = 0 if (len(drop), delay) == (1, 1) else min(known - first + 2, INTRA_INTERVAL)
-    assert lost[first] > 3 * HEALED and lost[known + wait :].max() < 1.5 * HEALED
+    assert lost[first] > 3 * HEALED and lost[known + wait :].max() < HEALED
 
 
 def test_without_repair_the_damage_stays(title, video):
@@ -95,8 +110,8 @@ def test_without_repair_the_damage_stays(title, video):
 
 
 @pytest.mark.parametrize("drop", [[(8, 1), (9, 1), (10, 1)], [(0, 1), (1, 1), (2, 2)]])
-def test_heals_when_repairs_are_lost_too(title, video, drop):
-    lost, _ = shortfall(title, video, viewer=POOR_CONCEALMENT, drop=drop, feedback_delay=1)
+def test_heals_when_repairs_are_lost_too(full_title, video, drop):
+    lost, _ = shortfall(full_title, video, viewer=POOR_CONCEALMENT, drop=drop, feedback_delay=1)
     assert lost[drop[-1][0]] > HEALED > lost[drop[-1][0] + 1 :].max()
 
 
@@ -170,7 +185,7 @@ def test_intra_neighbours_survive_the_splice(cuts, tmp_path, picture):
     sent = tmp_path / "sent.264"
     drop = [(picture, index) for index in range(3)]
     lost, _ = shortfall(*cuts, drop=drop, feedback_delay=1, save_sent=sent)
-    assert lost[picture + 1 :].max() < 2 * HEALED
+    assert lost[picture + 1 :].max() < HEALED
     assert ffmpeg_decode(sent) == libav_decode(sent)
 
 

@@ -8,16 +8,24 @@ from test_sockets import LATENCY, watch
 from virtual import network, shortfall
 
 from amc_codec.decode.stream import decode_file
+from amc_codec.syntax.nal import join_annex_b, split_annex_b
+from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_lab.simulate import simulate
 from amc_netem.link import Link
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import SIZE, ffmpeg_decode
+from amc_title.reader import Title
+from support import PICTURE_BYTES, SIZE, amc, amc_json, ffmpeg_decode
 
 COUNT = 36
 LOSSY = {"loss": 0.1}
+DROP = [(4, 2), (4, 3), (9, 1), (14, 4), (19, 2), (19, 3), (24, 1)]
+# The share of DROP's harm that a method must remove, where that is not three quarters.
+CURES = dict.fromkeys(["moments", "maps", "random refresh", "cyclic refresh"], 0.5)
+CURES |= {"decoders": 0.4, "side information": 0.2, "nnec": 0.15}
+CURES |= dict.fromkeys(["checkerboard, amc1", "checkerboard, amc2", "switch"], 0.7)
 # For each method: how the title is made, and how it is watched.
 METHODS = {
     "decoders": ({"loss_aware": "decoders", "decoders": 8, "expected_loss": 0.1}, {}),
@@ -74,19 +82,35 @@ def test_each_method_helps_and_leaves_a_sound_stream(made, video, tmp_path, name
     assert decoded(title, files["save_stream"]) == files["output"].read_bytes()
 
 
+@pytest.mark.parametrize("name", METHODS)
+def test_each_method_removes_its_share_of_the_same_losses(made, video, name):
+    def harm(settings, options):
+        viewer = Viewer(**{"repair": "none", "conceal": "boundary", "reference": video} | options)
+        clean, hit = (
+            simulate(made(**settings), LinkSettings(delay=0.02), viewer, drop=drop).psnr_y
+            for drop in ((), DROP)
+        )
+        return clean - hit
+
+    settings, options = METHODS[name]
+    without = harm({"fmo": settings["fmo"]} if "fmo" in settings else {}, {})
+    assert without > 5 and harm(settings, options) < (1 - CURES.get(name, 0.75)) * without
+
+
 @pytest.mark.realtime
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_gives_the_same_pictures_on_sockets(made, video, name):
-    """The one loss comes before any repair, so that both paths lose the same packet."""
-    title, link = made(**METHODS[name][0]), {"loss_trace": (*[False] * 30, True, *[False] * 2000)}
-    viewer = Viewer(
-        **{"repair": "none", "reference": video} | METHODS[name][1] | {"latency": LATENCY}
-    )
+    """The burst comes before any repair, so that both paths lose the same packets."""
+    title, options = made(**METHODS[name][0]), METHODS[name][1] | {"latency": LATENCY}
+    link = {"loss_trace": (*[False] * 30, *[True] * 4, *[False] * 2000), "delay": 0.04}
+    viewer = Viewer(**{"repair": "none", "conceal": "copy", "reference": video} | options)
     (real,), virtual = watch(title, (link, viewer)), simulate(title, LinkSettings(**link), viewer)
-    assert (real.frames, real.packets_lost) == (COUNT, 1)
-    assert np.mean(real.psnr_y_by_frame[-8:]) == pytest.approx(
-        np.mean(virtual.psnr_y_by_frame[-8:]), abs=1
-    )
+    assert (real.frames, real.packets_lost) == (COUNT, 4)
+    if viewer.repair in ("none", "auto"):  # nothing hangs on timing
+        assert real.psnr_y_by_frame == virtual.psnr_y_by_frame
+    else:  # without repair, the burst would still cost these pictures about 10 dB
+        last, expected = (np.mean(one.psnr_y_by_frame[-8:]) for one in (real, virtual))
+        assert last == pytest.approx(expected, abs=1)
 
 
 @pytest.mark.parametrize(("delay", "healed"), [(1, 8), (4, 12)])
@@ -127,7 +151,7 @@ def test_feedback_saves_most_of_the_side_information(made, video):
         for when in ("always", "feedback", "none")
     )
     assert always.overhead / 2 > needed.overhead > never.overhead == 0
-    assert min(always.psnr_y, needed.psnr_y) > never.psnr_y
+    assert min(always.psnr_y, needed.psnr_y) > never.psnr_y + 0.5
 
 
 def test_interleaving_spreads_a_lost_packet_over_the_picture(made):
@@ -151,3 +175,21 @@ def test_bit_errors_hit_long_packets_more_often():
 def test_a_mode_that_does_not_suit_the_title_says_why(made, settings, repair, cause):
     with pytest.raises(ValueError, match=cause):
         simulate(made(**settings), None, Viewer(repair))
+
+
+def test_secondary_sp_macroblocks_are_read_only_where_they_are_declared(made, tmp_path):
+    title, sent, fed = made(alternatives="sp"), tmp_path / "sent.264", tmp_path / "fed.264"
+    simulate(title, None, Viewer("amc1", save_stream=fed), drop=DROP, save_sent=sent)
+    assert [len([*decode_file(path)]) for path in (sent, fed)] == [COUNT, COUNT]
+    nals = [nal for nal in split_annex_b(sent.read_bytes()) if nal not in title.declarations]
+    sent.write_bytes(join_annex_b(nals))
+    decode = "decode", sent, "-o", tmp_path / "a.yuv"
+    assert "a slice is damaged" in amc(*decode, check=False).stderr
+    assert amc_json(*decode, "--sp-macroblocks")["frames"] == COUNT
+
+
+def test_a_title_that_does_not_declare_them_sends_none(made, tmp_path):
+    title, sent = Title(made(alternatives="sp").path), tmp_path / "sent.264"
+    title.parameter_sets, title.declarations = ParameterSets(*title.parameter_nals), []
+    report = simulate(title, None, Viewer("amc1"), drop=DROP, save_sent=sent)
+    assert report.macroblocks_replaced and len(ffmpeg_decode(sent)) == COUNT * PICTURE_BYTES

@@ -50,26 +50,25 @@ def quality(net, title, last):
 def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
     title, grouped_title, tmp_path_factory, link, viewer, grouped
 ):
-    mirrored_pictures, abandoned, decode = {}, set(), mirror.Mirror._decode
+    mirrored_pictures, decode = {}, mirror.Mirror._decode
 
     fed = tmp_path_factory.mktemp("mirror") / "fed.264"
     viewer = viewer | {"save_stream": fed}
 
     def record(self, number):
         picture = decode(self, number)
-        mirrored_pictures[number] = picture.to_bytes()
+        sent = next(
+            one for one in net.session.sender._sent_packets.pictures if one.number == number
+        )
+        mirrored_pictures[sent.tick] = picture.to_bytes()
         return picture
 
     def put_away(self, close=MirroredAlternatives.close):
-        """After a group without loss. Later reports on the pictures before it is of no use."""
-        sent_packets = self.context.sent_packets
-        unreported = [
-            one
-            for one in sent_packets.pictures
-            if one in self._changed or not sent_packets.is_reported(one)
-        ]
-        if self.mirror and unreported:
-            abandoned.update(range(unreported[0].number, self._last_key))
+        """Unlike the server, let the mirror take in its last changes, so that all can be judged."""
+        if self.mirror:
+            changes = {sent.number: self._arrival(sent) for sent in self._changed}
+            self.mirror.learn(changes, self.context.sent_packets.pictures[0].number)
+            self.mirror.catch_up()
         close(self)
 
     with (
@@ -85,9 +84,9 @@ def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
         net.link.configure(LinkSettings(delay=link["delay"]))
         net.run(until=net.now + 2 * link["delay"] + 1)
     saved = saved_pictures(net, fed)
-    assert mirrored_pictures.keys() >= set(range(20, 30))
-    assert {n for n in range(50) if mirrored_pictures.get(n, saved[n]) != saved[n]} <= abandoned
-    assert grouped or not abandoned
+    ticks = [tick for tick in range(50) if tick in mirrored_pictures]  # the link may force a gap
+    assert len(ticks) >= 20
+    assert [tick for tick in ticks if mirrored_pictures[tick] != saved[tick]] == []
     assert net.session.meter.disagreements == 0
 
 
@@ -100,7 +99,7 @@ def test_a_one_picture_buffer_heals_far_cheaper_than_by_intra(video, tmp_path):
         for mode in ("amc2", "amc1")
     ]
     (lost, live), (_, stored) = results
-    assert lost[8] > 1.5 > lost[11:].max()
+    assert lost[8] > 2 and lost[11:].max() < 1
     assert 0 < live.overhead < stored.overhead / 2
 
 

@@ -126,7 +126,8 @@ def test_nacks_for_packets_never_sent_or_long_gone(grouped_title, repair):
 @pytest.mark.parametrize("repair", ["amc1", "amc", "auto"])
 def test_half_of_all_packets_are_lost_for_a_while(title, repair):
     link = {"loss": 0.5, "feedback_loss": 0.5, "delay": 0.03}
-    with network(title, {"delay": 0.03}, {"repair": repair, "conceal": "copy"}) as net:
+    viewer = {"repair": repair, "conceal": "copy", "ahead": 0}
+    with network(title, {"delay": 0.03}, viewer) as net:
         net.run(until=0.2)
         net.link.configure(LinkSettings(**link))
         net.run(until=1.2)

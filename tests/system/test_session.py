@@ -122,8 +122,8 @@ def test_sending_follows_a_delay_that_grows_past_the_buffer(title):
     assert net.receiver.packets_late == late > 0
 
 
-def test_a_plain_nack_is_enough_to_start_a_repair(title):
-    with network(title, secure=False) as net:
+def test_a_plain_nack_is_enough_to_start_a_repair(full_title):
+    with network(full_title, secure=False) as net:
         net.run(until=0.51)
         net.link.configure(LinkSettings(feedback_loss=1))
         net.session.receive(nack_everything(net), VIEWER, net.now)
