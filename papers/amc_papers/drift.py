@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.encode.state import Maps, sample
 from amc_codec.jit.kernel import kernel
-from amc_codec.syntax.macroblock import Grid
+from amc_codec.syntax.grid import Grid
 from amc_codec.video.picture import Plane
 from amc_papers.trial import Guess
 

@@ -13,7 +13,8 @@ from amc_codec.jit.scalar import signed
 from amc_codec.jit.types import Int32, array_of
 from amc_codec.pixels.frames import Frames, place_of
 from amc_codec.pixels.reconstruct import capture_pcm
-from amc_codec.syntax.macroblock import Grid, Macroblock, macroblock_at
+from amc_codec.syntax.grid import Grid, macroblock_at
+from amc_codec.syntax.macroblock import Macroblock
 
 DIRECTIONS, FULL_WEIGHT = 16, 15
 _RAYS = np.array(

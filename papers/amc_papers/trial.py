@@ -12,7 +12,8 @@ from amc_codec.encode.state import FIRST_FREE_SLOT, WORK_SLOT
 from amc_codec.jit.kernel import kernel
 from amc_codec.jit.types import Int32s
 from amc_codec.pixels.frames import Frames, copy_macroblock, place_of, planes, whole_slot
-from amc_codec.syntax.macroblock import NO_SLICE, Grid, macroblock_at, new_grid
+from amc_codec.syntax.grid import Grid, macroblock_at, new_grid
+from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.video.picture import Plane
 from amc_papers.hints import Hint, follow_hints
 from amc_settings.methods import CONCEALMENTS, load

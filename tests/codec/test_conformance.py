@@ -7,7 +7,7 @@ import pytest
 
 from amc_codec.decode.stream import decode_file, decode_stream
 from amc_codec.errors import CodecError
-from amc_codec.syntax.macroblock import new_grid
+from amc_codec.syntax.grid import new_grid
 from amc_codec.syntax.nal import is_slice, read_annex_b, split_annex_b
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context

@@ -11,7 +11,8 @@ from amc_codec.encode import x264
 from amc_codec.encode.coded import Role
 from amc_codec.encode.native import GroupEncoder, encode
 from amc_codec.pixels.frames import planes
-from amc_codec.syntax.macroblock import I_4X4, I_16X16, I_PCM, P_SKIP, new_grid
+from amc_codec.syntax.grid import new_grid
+from amc_codec.syntax.mb_types import I_4X4, I_16X16, I_PCM, P_SKIP
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.slice_header import parse_slice

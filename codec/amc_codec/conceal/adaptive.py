@@ -26,7 +26,8 @@ from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.compare import sad
 from amc_codec.pixels.frames import luma_at
 from amc_codec.pixels.inter import Area, MotionSource, predict_luma
-from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, is_intra, macroblock_at
+from amc_codec.syntax.grid import macroblock_at
+from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, is_intra
 
 # For each side: the strip beyond it, and two blocks of the neighbour that touch it.
 _STRIPS = np.array([(-4, 0, 4, 16), (16, 0, 4, 16), (0, -4, 16, 4), (0, 16, 16, 4)], np.int64)

@@ -21,14 +21,10 @@ from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import luma_at
 from amc_codec.pixels.inter import MotionSource, area_of, predict_luma
-from amc_codec.syntax.macroblock import (
-    P_8X8,
-    Macroblock,
-    first_block,
-    is_intra,
-    macroblock_at,
-    partition,
-)
+from amc_codec.syntax.grid import macroblock_at
+from amc_codec.syntax.macroblock import Macroblock, is_intra
+from amc_codec.syntax.mb_types import P_8X8
+from amc_codec.syntax.partitions import first_block, partition
 
 
 @inline

@@ -8,7 +8,7 @@ from amc_codec.conceal.damaged import (
     start_concealing,
 )
 from amc_codec.jit.kernel import kernel
-from amc_codec.syntax.macroblock import macroblock_at
+from amc_codec.syntax.grid import macroblock_at
 
 
 @kernel

@@ -15,18 +15,10 @@ from amc_codec.jit.types import Int32s
 from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.frames import Frames
 from amc_codec.pixels.inter import predict_inter
-from amc_codec.syntax.macroblock import (
-    NO_SLICE,
-    P_8X8,
-    P_SKIP,
-    Grid,
-    Macroblock,
-    first_block,
-    partition,
-    reset,
-    set_reference,
-    set_vector,
-)
+from amc_codec.syntax.grid import Grid
+from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, reset
+from amc_codec.syntax.mb_types import P_8X8, P_SKIP
+from amc_codec.syntax.partitions import first_block, partition, set_reference, set_vector
 from amc_codec.syntax.slice_header import SliceHeader
 
 SCRATCH_SLOT = 0  # the decoder must leave this one free

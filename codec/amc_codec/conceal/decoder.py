@@ -22,7 +22,8 @@ from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.errors import CodecError
 from amc_codec.pixels.frames import grown
-from amc_codec.syntax.macroblock import NO_SLICE, Grid, new_grid
+from amc_codec.syntax.grid import Grid, new_grid
+from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.nal import is_slice
 from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps
 from amc_codec.syntax.parse import read_slice_data, slice_context

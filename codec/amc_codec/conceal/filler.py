@@ -14,7 +14,8 @@ from amc_codec.conceal.damaged import Concealment, DamagedPicture, Evidence
 from amc_codec.decode.decoder import Decoder
 from amc_codec.jit.kernel import kernel
 from amc_codec.pixels.reconstruct import capture_pcm
-from amc_codec.syntax.macroblock import NO_SLICE, Grid, macroblock_at
+from amc_codec.syntax.grid import Grid, macroblock_at
+from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.slice_header import P_SLICE
 from amc_codec.syntax.write import write_slice
 

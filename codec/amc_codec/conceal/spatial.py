@@ -6,7 +6,8 @@ from amc_codec.conceal.damaged import CONCEALED, DamagedPicture, arrived
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import GREY, Frames, place_of
-from amc_codec.syntax.macroblock import I_PCM, Macroblock, reset
+from amc_codec.syntax.macroblock import Macroblock, reset
+from amc_codec.syntax.mb_types import I_PCM
 
 SIDES = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)], np.int8)  # left, right, above, below
 

@@ -15,7 +15,8 @@ from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.deblock import deblock_picture
 from amc_codec.pixels.frames import GREY, Frames, extend_borders, new_frames, planes, whole_slot
 from amc_codec.pixels.reconstruct import reconstruct_slice
-from amc_codec.syntax.macroblock import NO_SLICE, new_grid
+from amc_codec.syntax.grid import new_grid
+from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES, Sps
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.slice_header import Slice, SliceHeader

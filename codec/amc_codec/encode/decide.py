@@ -22,24 +22,11 @@ from amc_codec.pixels.reconstruct import (
     reconstruct_intra,
     resolve_references,
 )
-from amc_codec.syntax.bits import bits_written, new_writer, start_writing, ue_length
-from amc_codec.syntax.macroblock import (
-    NO_SLICE,
-    P_8X8,
-    P_8X16,
-    P_16X8,
-    P_16X16,
-    P_SKIP,
-    WHOLE,
-    Macroblock,
-    Neighbours,
-    is_intra,
-    macroblock_at,
-    neighbours,
-    new_macroblock,
-    reset,
-    set_vector,
-)
+from amc_codec.syntax.bit_writer import bits_written, new_writer, start_writing, ue_length
+from amc_codec.syntax.grid import Neighbours, macroblock_at, neighbours
+from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, is_intra, new_macroblock, reset
+from amc_codec.syntax.mb_types import P_8X8, P_8X16, P_16X8, P_16X16, P_SKIP
+from amc_codec.syntax.partitions import WHOLE, set_vector
 from amc_codec.syntax.predictors import intra_sides, skip_vector
 from amc_codec.syntax.write import write_macroblock
 

@@ -10,16 +10,10 @@ from amc_codec.pixels.frames import block_at
 from amc_codec.pixels.intra import predict_4x4, predict_16x16, predict_chroma_intra
 from amc_codec.pixels.reconstruct import add_residual
 from amc_codec.pixels.transform import hadamard, inverse_transform, scale_block
-from amc_codec.syntax.bits import ue_length
-from amc_codec.syntax.macroblock import (
-    CODING_ORDER,
-    DC_16X16,
-    DC_CHROMA,
-    I_4X4,
-    I_16X16,
-    Macroblock,
-    reset,
-)
+from amc_codec.syntax.bit_writer import ue_length
+from amc_codec.syntax.blocks import CODING_ORDER
+from amc_codec.syntax.macroblock import Macroblock, reset
+from amc_codec.syntax.mb_types import DC_16X16, DC_CHROMA, I_4X4, I_16X16
 from amc_codec.syntax.predictors import BLOCK_SIDES, NEEDS_4X4, intra_modes_fit, predict_intra_mode
 
 

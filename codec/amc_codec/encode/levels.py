@@ -33,16 +33,11 @@ from amc_codec.pixels.transform import (
     hadamard_fours,
     to_scan_order,
 )
-from amc_codec.syntax.bits import bits_written, new_writer, start_writing
+from amc_codec.syntax.bit_writer import bits_written, new_writer, start_writing
+from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
 from amc_codec.syntax.cavlc import MAX_LEVEL, write_block
-from amc_codec.syntax.macroblock import (
-    CHROMA,
-    CHROMA_DC,
-    CODING_ORDER,
-    LUMA_DC,
-    Macroblock,
-    Neighbours,
-)
+from amc_codec.syntax.grid import Neighbours
+from amc_codec.syntax.macroblock import Macroblock
 
 INTER_PRICE, INTRA_PRICE = 8000, 5000  # of a bit. Intra is cheaper, since more is predicted from it
 _ROUNDING = 116  # in 256ths of a step

@@ -13,17 +13,14 @@ from amc_codec.encode.state import SCRATCH_SLOT, SOURCE_SLOT, EncoderState, drif
 from amc_codec.jit.kernel import helper
 from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.inter import area_of
-from amc_codec.syntax.bits import ue_length
-from amc_codec.syntax.macroblock import (
-    P_8X8,
-    P_16X16,
+from amc_codec.syntax.bit_writer import ue_length
+from amc_codec.syntax.grid import Neighbours
+from amc_codec.syntax.macroblock import Macroblock, new_macroblock, reset
+from amc_codec.syntax.mb_types import P_8X8, P_16X16
+from amc_codec.syntax.partitions import (
     PARTITION_COUNT,
-    Macroblock,
-    Neighbours,
     first_block,
-    new_macroblock,
     partition,
-    reset,
     set_reference,
     set_vector,
     sub_partition,

@@ -16,20 +16,10 @@ from amc_codec.jit.memory import store
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import Frames
 from amc_codec.pixels.inter import area_of
-from amc_codec.syntax.bits import ue_length
-from amc_codec.syntax.macroblock import (
-    P_8X8,
-    P_8X16,
-    P_16X8,
-    P_16X16,
-    WHOLE,
-    Macroblock,
-    Partition,
-    partition,
-    reset,
-    set_reference,
-    set_vector,
-)
+from amc_codec.syntax.bit_writer import ue_length
+from amc_codec.syntax.macroblock import Macroblock, reset
+from amc_codec.syntax.mb_types import P_8X8, P_8X16, P_16X8, P_16X16
+from amc_codec.syntax.partitions import WHOLE, Partition, partition, set_reference, set_vector
 
 _SPLIT_ABOVE = 400  # a match that costs fewer bits than this is not worth splitting
 _SPLIT_BITS = 8  # the longer mb_type, and four sub_mb_type

@@ -12,7 +12,8 @@ from amc_codec.encode.residual import BIT_WORTH
 from amc_codec.encode.state import NO_DRIFT, SOURCE_SLOT, EncoderState, Maps
 from amc_codec.jit.types import Bytes
 from amc_codec.pixels.frames import load_picture
-from amc_codec.syntax.macroblock import NO_SLICE, new_grid
+from amc_codec.syntax.grid import new_grid
+from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.parse import slice_context
 from amc_codec.syntax.slice_header import SliceHeader
 from amc_codec.syntax.write import write_slice

@@ -34,18 +34,10 @@ from amc_codec.pixels.transform import (
     scale_block,
     to_scan_order,
 )
+from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
 from amc_codec.syntax.cavlc import MAX_LEVEL
-from amc_codec.syntax.macroblock import (
-    CHROMA,
-    CHROMA_DC,
-    CODING_ORDER,
-    DC_16X16,
-    DC_CHROMA,
-    I_16X16,
-    LUMA_DC,
-    Macroblock,
-    reset,
-)
+from amc_codec.syntax.macroblock import Macroblock, reset
+from amc_codec.syntax.mb_types import DC_16X16, DC_CHROMA, I_16X16
 
 # The squared error that one bit is worth at each quantiser, in sixteenths: the test model's lambda.
 BIT_WORTH = np.array([round(16 * 0.85 * 2 ** ((qp - 12) / 3)) for qp in range(52)])

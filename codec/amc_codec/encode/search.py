@@ -10,7 +10,7 @@ from amc_codec.jit.scalar import clip
 from amc_codec.pixels.compare import sad, satd
 from amc_codec.pixels.frames import Frames, luma_at
 from amc_codec.pixels.inter import Area, MotionSource, predict_luma
-from amc_codec.syntax.bits import se_code, ue_length
+from amc_codec.syntax.bit_writer import se_code, ue_length
 
 _HORIZONTAL_RANGE = 8191  # quarter samples, at every level
 BIT_PRICE = (

@@ -10,7 +10,9 @@ from amc_codec.jit.kernel import helper
 from amc_codec.jit.scalar import clip
 from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.frames import Frames
-from amc_codec.syntax.macroblock import Grid, Macroblock, Partition, SliceContext
+from amc_codec.syntax.grid import Grid
+from amc_codec.syntax.macroblock import Macroblock, SliceContext
+from amc_codec.syntax.partitions import Partition
 
 SCRATCH_SLOT, SOURCE_SLOT, WORK_SLOT, FIRST_FREE_SLOT = range(4)
 

@@ -21,7 +21,7 @@ from numba.core import codegen, compiler, cpu
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
-from amc_codec.jit.cache import cache_folder, kernel_sources
+from amc_codec.jit.cache import cache_folder, sources
 from amc_codec.jit.types import annotations, numba_type
 
 P = ParamSpec("P")
@@ -175,7 +175,7 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 
 def import_all_kernels() -> None:
-    for module, source in kernel_sources():
+    for module, source in sources().items():
         if b"\n@kernel\n" in source:
             importlib.import_module(module)
 

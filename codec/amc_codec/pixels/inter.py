@@ -11,13 +11,8 @@ from amc_codec.jit.scalar import clip, signed
 from amc_codec.jit.types import Bytes
 from amc_codec.jit.vector import Vector, clamp, narrow, widen
 from amc_codec.pixels.frames import Frames, cb_at, luma_at
-from amc_codec.syntax.macroblock import (
-    PARTITION_COUNT,
-    Macroblock,
-    Partition,
-    first_block,
-    sub_partition,
-)
+from amc_codec.syntax.macroblock import Macroblock
+from amc_codec.syntax.partitions import PARTITION_COUNT, Partition, first_block, sub_partition
 
 
 class Area(NamedTuple):

@@ -8,7 +8,7 @@ from amc_codec.jit.scalar import signed
 from amc_codec.jit.types import Bytes
 from amc_codec.jit.vector import Vector, select, shuffler, splat, total, with_lane
 from amc_codec.pixels.frames import GREY, Frames, Place
-from amc_codec.syntax.macroblock import DC_4X4, DC_16X16, DC_CHROMA
+from amc_codec.syntax.mb_types import DC_4X4, DC_16X16, DC_CHROMA
 from amc_codec.syntax.predictors import ABOVE, ABOVE_RIGHT, LEFT
 
 _LANE = np.arange(16, dtype=np.int16)

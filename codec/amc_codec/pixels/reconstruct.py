@@ -16,23 +16,10 @@ from amc_codec.pixels.transform import (
     scale_chroma_dc,
     scale_luma_dc,
 )
-from amc_codec.syntax.macroblock import (
-    CHROMA,
-    CHROMA_DC,
-    CODING_ORDER,
-    I_4X4,
-    I_16X16,
-    I_PCM,
-    LUMA_DC,
-    NO_REFERENCE,
-    Grid,
-    Macroblock,
-    SliceContext,
-    is_intra,
-    macroblock_at,
-    neighbours,
-    reset,
-)
+from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
+from amc_codec.syntax.grid import Grid, macroblock_at, neighbours
+from amc_codec.syntax.macroblock import NO_REFERENCE, Macroblock, SliceContext, is_intra, reset
+from amc_codec.syntax.mb_types import I_4X4, I_16X16, I_PCM
 from amc_codec.syntax.predictors import BLOCK_SIDES, intra_sides
 
 

@@ -23,7 +23,9 @@ from amc_codec.pixels.transform import (
     scale_chroma_dc,
     to_scan_order,
 )
-from amc_codec.syntax.macroblock import CHROMA, CHROMA_DC, SWITCHING, Macroblock, new_macroblock
+from amc_codec.syntax.blocks import CHROMA, CHROMA_DC
+from amc_codec.syntax.macroblock import Macroblock, new_macroblock
+from amc_codec.syntax.mb_types import SWITCHING
 
 _GAINS = np.array([16, 25, 20], np.int16)[POSITION_CLASS]  # A in 8.6.1
 

@@ -43,16 +43,11 @@ from amc_codec.repair.stored import (
     error_units,
     note_motion,
 )
-from amc_codec.syntax.bits import padded
-from amc_codec.syntax.macroblock import (
-    WHOLE,
-    Grid,
-    Macroblock,
-    is_intra,
-    macroblock_at,
-    new_macroblock,
-)
+from amc_codec.syntax.bit_reader import padded
+from amc_codec.syntax.grid import Grid, macroblock_at
+from amc_codec.syntax.macroblock import Macroblock, is_intra, new_macroblock
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES, Sps
+from amc_codec.syntax.partitions import WHOLE
 from amc_codec.syntax.slice_header import Slice
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture

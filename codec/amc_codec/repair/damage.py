@@ -16,7 +16,7 @@ from amc_codec.jit.scalar import clip, larger, smaller
 from amc_codec.jit.types import Int16, Int32s, array_of
 from amc_codec.jit.vector import lane, nonzero_bits, shuffler, widen
 from amc_codec.repair.stored import MAX_ERROR, Entries, Motion
-from amc_codec.syntax.macroblock import I_16X16, P_16X16
+from amc_codec.syntax.mb_types import I_16X16, P_16X16
 
 Maps = Annotated[NDArray[np.int16], array_of(Int16, 3)]
 Cells = tuple[int, int, int, int]  # of one macroblock

@@ -24,7 +24,9 @@ from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.deblock import deblock_picture
 from amc_codec.pixels.frames import Frames, copy_macroblock, grown, new_frames, place_of, whole_slot
-from amc_codec.syntax.macroblock import P_8X8, P_SKIP, Grid, Macroblock, is_intra, macroblock_at
+from amc_codec.syntax.grid import Grid, macroblock_at
+from amc_codec.syntax.macroblock import Macroblock, is_intra
+from amc_codec.syntax.mb_types import P_8X8, P_SKIP
 from amc_codec.syntax.parameter_sets import ParameterSets, Sps, parse_sps
 from amc_codec.syntax.slice_header import Slice, SliceHeader, parse_slice
 from amc_codec.video.picture import Picture

@@ -21,27 +21,29 @@ from amc_codec.repair.stored import (
     Motion,
     classify,
 )
-from amc_codec.syntax.bits import (
+from amc_codec.syntax.bit_reader import (
     BitReader,
-    BitWriter,
-    copy_bits,
     fail,
-    finish_writing,
     has_failed,
     new_reader,
-    new_writer,
     padded,
     read_bits,
     read_se,
     read_ue,
-    se_code,
     skip,
     start_reading,
+)
+from amc_codec.syntax.bit_writer import (
+    BitWriter,
+    copy_bits,
+    finish_writing,
+    new_writer,
+    se_code,
     start_writing,
     write_bits,
     write_ue,
 )
-from amc_codec.syntax.macroblock import I_16X16, P_16X16
+from amc_codec.syntax.mb_types import I_16X16, P_16X16
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 
 _SAME, _WHOLE, _QUARTERS, _INTRA = range(4)

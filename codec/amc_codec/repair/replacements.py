@@ -41,17 +41,11 @@ from amc_codec.repair.stored import (
     estimated_bits,
     install,
 )
-from amc_codec.syntax.bits import PADDING, padded
-from amc_codec.syntax.macroblock import (
-    P_16X16,
-    P_SKIP,
-    WHOLE,
-    Grid,
-    Macroblock,
-    is_intra,
-    macroblock_at,
-    new_macroblock,
-)
+from amc_codec.syntax.bit_reader import PADDING, padded
+from amc_codec.syntax.grid import Grid, macroblock_at
+from amc_codec.syntax.macroblock import Macroblock, is_intra, new_macroblock
+from amc_codec.syntax.mb_types import P_16X16, P_SKIP
+from amc_codec.syntax.partitions import WHOLE
 from amc_codec.syntax.write import MAX_MACROBLOCK_BYTES
 from amc_codec.video.picture import Picture
 

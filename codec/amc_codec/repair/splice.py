@@ -26,18 +26,9 @@ from amc_codec.pixels.frames import Frames, new_frames, place_of
 from amc_codec.pixels.reconstruct import reconstruct_intra
 from amc_codec.repair.choose import Choices
 from amc_codec.repair.stored import install
-from amc_codec.syntax.macroblock import (
-    NO_SLICE,
-    P_16X16,
-    P_SKIP,
-    Grid,
-    Macroblock,
-    SliceContext,
-    is_intra,
-    macroblock_at,
-    neighbours,
-    new_grid,
-)
+from amc_codec.syntax.grid import Grid, macroblock_at, neighbours, new_grid
+from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, SliceContext, is_intra
+from amc_codec.syntax.mb_types import P_16X16, P_SKIP
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.predictors import intra_modes_fit, intra_sides

@@ -24,21 +24,20 @@ from amc_codec.jit.types import (
     array_of,
     fixed_array,
 )
-from amc_codec.syntax.bits import (
+from amc_codec.syntax.bit_reader import has_failed, new_reader, read_ue, start_reading
+from amc_codec.syntax.bit_writer import (
     bits_written,
     finish_writing,
-    has_failed,
-    new_reader,
     new_writer,
-    read_ue,
-    start_reading,
     start_writing,
     ue_length,
     write_ue,
 )
 from amc_codec.syntax.cavlc import read_residual, write_residual
 from amc_codec.syntax.cavlc_tables import PATTERN_CODES, PATTERNS
-from amc_codec.syntax.macroblock import (
+from amc_codec.syntax.grid import no_neighbours
+from amc_codec.syntax.macroblock import Macroblock, is_intra, new_macroblock, reset
+from amc_codec.syntax.mb_types import (
     DC_16X16,
     DC_CHROMA,
     I_16X16,
@@ -46,17 +45,9 @@ from amc_codec.syntax.macroblock import (
     P_8X16,
     P_16X8,
     P_16X16,
-    PARTITION_COUNT,
     SWITCHING,
-    Macroblock,
-    is_intra,
-    new_macroblock,
-    no_neighbours,
-    partition,
-    reset,
-    set_reference,
-    set_vector,
 )
+from amc_codec.syntax.partitions import PARTITION_COUNT, partition, set_reference, set_vector
 
 MAX_ERROR = 16383
 MAX_LAYERS = 8

@@ -14,7 +14,7 @@ from amc_codec.jit.types import first_records
 from amc_codec.repair.choose import NO_CHOICES, Choice, Choices, choose, follow_choices
 from amc_codec.repair.damage import CLEAN, Damage, mark_lost, mark_lost_in_idr, propagate
 from amc_codec.repair.stored import MAX_ERROR, Alternatives
-from amc_codec.syntax.macroblock import I_16X16
+from amc_codec.syntax.mb_types import I_16X16
 from amc_codec.syntax.parameter_sets import MAX_REFERENCES
 from amc_codec.syntax.slice_groups import SliceGroups, layout_of
 

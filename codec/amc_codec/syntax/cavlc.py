@@ -5,7 +5,9 @@ from amc_codec.jit.memory import load, store
 from amc_codec.jit.scalar import bit_count, bit_length, on_stack, smaller
 from amc_codec.jit.types import Int16x16, Record
 from amc_codec.jit.vector import nonzero_bits
-from amc_codec.syntax.bits import BitReader, BitWriter, fail, peek32, read_bits, skip, write_bits
+from amc_codec.syntax.bit_reader import BitReader, fail, peek32, read_bits, skip
+from amc_codec.syntax.bit_writer import BitWriter, write_bits
+from amc_codec.syntax.blocks import BLOCKS, CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
 from amc_codec.syntax.cavlc_tables import (
     CHROMA_DC_TOKEN,
     CODES,
@@ -18,16 +20,9 @@ from amc_codec.syntax.cavlc_tables import (
     TOTAL_ZEROS,
     TOTAL_ZEROS_CHROMA_DC,
 )
-from amc_codec.syntax.macroblock import (
-    BLOCKS,
-    CHROMA,
-    CHROMA_DC,
-    CODING_ORDER,
-    I_16X16,
-    LUMA_DC,
-    Macroblock,
-    Neighbours,
-)
+from amc_codec.syntax.grid import Neighbours
+from amc_codec.syntax.macroblock import Macroblock
+from amc_codec.syntax.mb_types import I_16X16
 from amc_codec.syntax.predictors import predict_total
 
 MAX_LEVEL = 2063  # the most that Baseline's longest level_prefix can code in every context

@@ -3,7 +3,7 @@
 from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.types import ConstBytes, Int32s
-from amc_codec.syntax.bits import (
+from amc_codec.syntax.bit_reader import (
     BitReader,
     fail,
     has_failed,
@@ -15,31 +15,26 @@ from amc_codec.syntax.bits import (
     skip,
     start_reading,
 )
+from amc_codec.syntax.blocks import CODING_ORDER, PCM_SAMPLES
 from amc_codec.syntax.cavlc import read_residual
 from amc_codec.syntax.cavlc_tables import PATTERNS
 from amc_codec.syntax.fields import stop_bit_position
-from amc_codec.syntax.macroblock import (
-    CODING_ORDER,
+from amc_codec.syntax.grid import Grid, Neighbours, macroblock_at, neighbours
+from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, SliceContext, reset
+from amc_codec.syntax.mb_types import (
     I_4X4,
     I_16X16,
     I_PCM,
-    NO_SLICE,
     P_8X8,
     P_8X8_REF0,
     P_SKIP,
-    PARTITION_COUNT,
-    PCM_SAMPLES,
     PRIMARY_SP,
     SWITCHING,
+)
+from amc_codec.syntax.partitions import (
+    PARTITION_COUNT,
     WHOLE,
-    Grid,
-    Macroblock,
-    Neighbours,
-    SliceContext,
-    macroblock_at,
-    neighbours,
     partition,
-    reset,
     set_reference,
     set_vector,
     sub_partition,

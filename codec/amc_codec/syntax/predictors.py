@@ -4,21 +4,11 @@ import numpy as np
 
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import clip, larger, smaller
-from amc_codec.syntax.macroblock import (
-    ABSENT,
-    CHROMA,
-    CODING_ORDER,
-    DC_4X4,
-    I_4X4,
-    I_16X16,
-    UNAVAILABLE,
-    WHOLE,
-    Macroblock,
-    Neighbours,
-    Partition,
-    first_block,
-    is_intra,
-)
+from amc_codec.syntax.blocks import CHROMA, CODING_ORDER
+from amc_codec.syntax.grid import Neighbours
+from amc_codec.syntax.macroblock import UNAVAILABLE, Macroblock, is_intra
+from amc_codec.syntax.mb_types import ABSENT, DC_4X4, I_4X4, I_16X16
+from amc_codec.syntax.partitions import WHOLE, Partition, first_block
 
 LEFT, ABOVE, ABOVE_RIGHT, ABOVE_LEFT = 1, 2, 4, 8
 _CORNER = LEFT | ABOVE | ABOVE_LEFT

@@ -3,7 +3,8 @@
 import functools
 import threading
 
-from amc_codec.syntax.macroblock import NO_SLICE, Grid, new_grid
+from amc_codec.syntax.grid import Grid, new_grid
+from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.nal import escape
 from amc_codec.syntax.parse import read_slice_data, slice_context
 from amc_codec.syntax.slice_header import Slice, SliceHeader, write_header

@@ -8,8 +8,8 @@ import numpy as np
 
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.types import Bytes, Int32s
-from amc_codec.syntax.bits import (
-    PADDING,
+from amc_codec.syntax.bit_reader import PADDING
+from amc_codec.syntax.bit_writer import (
     BitWriter,
     bits_written,
     finish_writing,
@@ -19,31 +19,15 @@ from amc_codec.syntax.bits import (
     write_bits,
     write_ue,
 )
+from amc_codec.syntax.blocks import CODING_ORDER, PCM_SAMPLES
 from amc_codec.syntax.cavlc import write_residual
 from amc_codec.syntax.cavlc_tables import PATTERN_CODES
-from amc_codec.syntax.macroblock import (
-    CODING_ORDER,
-    I_4X4,
-    I_16X16,
-    I_PCM,
-    P_8X8_REF0,
-    P_16X16,
-    P_SKIP,
-    PARTITION_COUNT,
-    PCM_SAMPLES,
-    Grid,
-    Macroblock,
-    Neighbours,
-    SliceContext,
-    first_block,
-    is_intra,
-    macroblock_at,
-    neighbours,
-    partition,
-    sub_partition,
-)
+from amc_codec.syntax.grid import Grid, Neighbours, macroblock_at, neighbours
+from amc_codec.syntax.macroblock import Macroblock, SliceContext, is_intra
+from amc_codec.syntax.mb_types import I_4X4, I_16X16, I_PCM, P_8X8_REF0, P_16X16, P_SKIP
 from amc_codec.syntax.nal import escape
 from amc_codec.syntax.parse import PCM_TYPE, SP_ESCAPE, first_intra_type, slice_context
+from amc_codec.syntax.partitions import PARTITION_COUNT, first_block, partition, sub_partition
 from amc_codec.syntax.predictors import (
     intra_sides,
     predict_intra_mode,

@@ -19,7 +19,7 @@ from amc_codec.encode.picture import PictureCoder, Predictions
 from amc_codec.encode.rate import RateControl
 from amc_codec.encode.state import FIRST_FREE_SLOT, Maps
 from amc_codec.pixels.frames import grown, planes
-from amc_codec.syntax.macroblock import new_grid
+from amc_codec.syntax.grid import new_grid
 from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.picture import Picture
 from amc_papers.drift import BlockMaps, Finished

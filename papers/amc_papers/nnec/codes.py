@@ -21,7 +21,8 @@ from amc_codec.conceal.damaged import DamagedPicture, Evidence
 from amc_codec.errors import BitstreamError
 from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.syntax.fields import FieldReader, FieldWriter
-from amc_codec.syntax.macroblock import I_4X4, Grid
+from amc_codec.syntax.grid import Grid
+from amc_codec.syntax.mb_types import I_4X4
 from amc_codec.syntax.slice_groups import Layout
 from amc_papers.hints import Hint, Motion, follow_hints
 

@@ -20,15 +20,10 @@ from amc_codec.pixels.compare import energy
 from amc_codec.pixels.frames import Frames, block_at, place_of
 from amc_codec.pixels.inter import MotionSource, area_of, predict_inter, predict_luma
 from amc_codec.pixels.transform import to_scan_order
-from amc_codec.syntax.macroblock import (
-    CODING_ORDER,
-    WHOLE,
-    Grid,
-    Macroblock,
-    is_intra,
-    macroblock_at,
-    neighbours,
-)
+from amc_codec.syntax.blocks import CODING_ORDER
+from amc_codec.syntax.grid import Grid, macroblock_at, neighbours
+from amc_codec.syntax.macroblock import Macroblock, is_intra
+from amc_codec.syntax.partitions import WHOLE
 from amc_codec.syntax.slice_header import SliceHeader
 from amc_codec.syntax.write import write_slice
 from amc_papers.nnec.codes import (

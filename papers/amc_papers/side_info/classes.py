@@ -19,15 +19,10 @@ from amc_codec.jit.vector import total
 from amc_codec.pixels.compare import sad
 from amc_codec.pixels.frames import Frames, copy_macroblock, place_of
 from amc_codec.pixels.inter import predict_inter
-from amc_codec.syntax.macroblock import (
-    WHOLE,
-    Grid,
-    Macroblock,
-    macroblock_at,
-    new_macroblock,
-    set_vector,
-)
+from amc_codec.syntax.grid import Grid, macroblock_at
+from amc_codec.syntax.macroblock import Macroblock, new_macroblock
 from amc_codec.syntax.parameter_sets import ParameterSets
+from amc_codec.syntax.partitions import WHOLE, set_vector
 from amc_codec.syntax.slice_header import parse_slice
 from amc_papers.hints import DIRECTIONS, FULL_WEIGHT, Hint, Table, blend_along
 from amc_papers.side_info.sei import write_side_info

@@ -16,24 +16,11 @@ from amc_codec.pixels.frames import Frames, Place, block_at, copy_macroblock, pl
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.pixels.intra import predict_chroma_intra
 from amc_codec.pixels.switching import find_final_levels
-from amc_codec.syntax.macroblock import (
-    BLOCKS,
-    CHROMA,
-    CODING_ORDER,
-    DC_CHROMA,
-    I_4X4,
-    LUMA_DC,
-    SWITCHING,
-    WHOLE,
-    Grid,
-    Macroblock,
-    is_intra,
-    macroblock_at,
-    neighbours,
-    new_grid,
-    new_macroblock,
-    reset,
-)
+from amc_codec.syntax.blocks import BLOCKS, CHROMA, CODING_ORDER, LUMA_DC
+from amc_codec.syntax.grid import Grid, macroblock_at, neighbours, new_grid
+from amc_codec.syntax.macroblock import Macroblock, is_intra, new_macroblock, reset
+from amc_codec.syntax.mb_types import DC_CHROMA, I_4X4, SWITCHING
+from amc_codec.syntax.partitions import WHOLE
 from amc_codec.syntax.predictors import intra_sides, predict_vector
 from amc_codec.syntax.slice_header import SI_SLICE, SliceHeader
 from amc_codec.syntax.write import write_slice

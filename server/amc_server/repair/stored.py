@@ -6,7 +6,7 @@ from amc_codec.encode.coded import CodedSlice
 from amc_codec.repair.choose import Choices, within_budget
 from amc_codec.repair.lifetime import bit_price
 from amc_codec.repair.splice import Replacements, shared_splicer
-from amc_codec.syntax.macroblock import I_16X16
+from amc_codec.syntax.mb_types import I_16X16
 from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy
 from amc_wire.h264 import payload_size
 from amc_wire.rtp import MAX_PAYLOAD
