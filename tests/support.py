@@ -20,6 +20,9 @@ import pytest
 from amc_codec.video.picture import Picture
 from amc_codec.video.quality import psnr
 from amc_codec.video.source import VideoSource
+from amc_lab.experiments.clip import Clip
+from amc_lab.experiments.curve import curve_encodings, curve_through
+from amc_lab.experiments.runner import prepare_title
 from amc_settings.methods import REPAIR_MODES
 
 ROOT = Path(__file__).parent.parent
@@ -83,6 +86,14 @@ def source_pictures(video, count, size=SIZE):
 
 def mean_psnr(pictures, sources):
     return np.mean([psnr(one.y, source.y) for one, source in zip(pictures, sources, strict=True)])
+
+
+def measure_curve(video, encoding, frames):
+    with tempfile.TemporaryDirectory() as folder:
+        return curve_through(
+            prepare_title(Clip(video, frames), one, Path(folder, f"{index}.amc"))
+            for index, one in enumerate(curve_encodings(encoding))
+        )
 
 
 def write_video(path, images, rate=30, times=None):

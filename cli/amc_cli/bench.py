@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from amc_cli import console
-from amc_cli.flags import Json, share_option
+from amc_cli.flags import Json, parser
+from amc_settings import units
 
 if TYPE_CHECKING:
     from amc_lab.bench.peers.comparison import Score
@@ -76,7 +77,9 @@ def bench(
     ] = None,
     frames: Annotated[int, typer.Option(min=1, metavar="N", help="Only the first N.")] = 300,
     rounds: Annotated[int, typer.Option(min=1, metavar="N", help="Turns of product and peer.")] = 3,
-    loss: Annotated[float | None, share_option("Packets lost.  [default: 5%]")] = None,
+    loss: Annotated[
+        float, typer.Option(parser=parser(units.share), metavar="N%", help="Packets lost.")
+    ] = 0.05,
     seconds: Annotated[
         float | None, typer.Option(min=0.5, metavar="N", help="The length of a turn on sockets.")
     ] = None,
@@ -95,7 +98,6 @@ def bench(
     console.load_kernels()
     results: dict[str, list[Result]] = {}
     with tempfile.TemporaryDirectory(prefix="amc-bench-") as folder:
-        loss = Setting.loss if loss is None else loss
         setting = Setting(video, Path(folder), frames, rounds, loss, seconds)
         for name in dict.fromkeys(names or USUAL):
             for figure in BENCHMARKS[name](setting):

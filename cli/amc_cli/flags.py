@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import typer
 
 from amc_netem.traces import read_loss_trace, read_rate_trace
-from amc_settings import units
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.option import Option, options_of
@@ -70,26 +69,23 @@ def parser(parse: Callable[[str], T]) -> Callable[[str], T]:
     return usage_errors()(parse)
 
 
-def share_option(meaning: str) -> Any:
-    return typer.Option(parser=parser(units.share), metavar="N%", help=meaning)
-
-
 def _file(meaning: str) -> Any:
     return typer.Option(metavar="FILE", help=meaning)
 
 
 def _flag(one: Option) -> inspect.Parameter:
-    names = [f"--{one.flag}", *filter(None, [one.short_flag])]
+    name = f"--{one.flag}/--no-{one.flag}" if one.default is True else f"--{one.flag}"
+    names = [name, *filter(None, [one.short_flag])]
     kind, meaning, metavar, parse = one.kind, one.help, one.unit.metavar, one.unit.parse
     if one.choices:
         kind, metavar = Literal[tuple(one.choices)], "NAME"
         meaning += f" One of {', '.join(one.choices)}."
-    if one.default:
+    if one.default and kind is not bool:
         meaning += f"  [default: {one.default if one.choices else one.unit.show(one.default)}]"
     if parse:
         kind, parse = Any, parser(parse)
     flag = typer.Option(*names, help=meaning, metavar=metavar, parser=parse)
-    default, place = False if kind is bool else None, inspect.Parameter.KEYWORD_ONLY
+    default, place = one.default if kind is bool else None, inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(one.name, place, default=default, annotation=Annotated[kind, flag])
 
 

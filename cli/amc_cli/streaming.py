@@ -19,16 +19,17 @@ from amc_cli.flags import (
     Json,
     Token,
     access_flags,
+    flags_of,
     link_flags,
     link_settings,
     parser,
-    share_option,
     usage_errors,
     viewer_flags,
     with_flags,
 )
 from amc_cli.titles import PIPE, refuse_json_in_pipe
 from amc_settings import units
+from amc_settings.server import ServerSettings
 from amc_settings.viewer import Viewer
 from amc_wire.loop import settle
 from amc_wire.udp import show_address
@@ -51,10 +52,6 @@ Seconds = Annotated[
 
 def _address(meaning: str) -> Any:
     return typer.Option(parser=parser(units.address), metavar="HOST:PORT", help=meaning)
-
-
-def port_option(meaning: str) -> Any:
-    return typer.Option(min=0, max=65535, metavar="N", help=f"{meaning} 0 picks a free one.")
 
 
 def on_signal(stop: Callable[[], None]) -> None:
@@ -86,30 +83,11 @@ async def _preparing(videos: Path | None, folder: Path) -> AsyncIterator[None]:
         await process.wait()
 
 
-@with_flags(access=access_flags)
+@with_flags(access=access_flags, settings=flags_of(ServerSettings, usage_errors()(ServerSettings)))
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="DIR", envvar="AMC_FOLDER", help="The titles.")],
     access: "Access",
-    host: Annotated[str, typer.Option(metavar="HOST", help="The address to bind.")] = "127.0.0.1",
-    port: Annotated[int, port_option("HTTP: the API and the dashboard.")] = 8080,
-    media_port: Annotated[int, port_option("UDP: media and feedback.")] = 5004,
-    rtsp_port: Annotated[int, port_option("RTSP, with this UDP port and the next.")] = 8554,
-    rtsp: Annotated[bool, typer.Option(help="Serve RTSP, which is not encrypted.")] = True,
-    ice_server: Annotated[
-        list[str] | None, typer.Option(metavar="URL", help="A STUN or TURN server for WebRTC.")
-    ] = None,
-    srtp: Annotated[bool, typer.Option(help="Encrypt media. Turn off for packet captures.")] = True,
-    max_sessions: Annotated[int, typer.Option(min=1, metavar="N", help="Refuse more.")] = 5000,
-    workers: Annotated[
-        int, typer.Option(min=1, max=256, metavar="N", help="Processes that send.")
-    ] = 1,
-    max_load: Annotated[
-        float | None,
-        share_option("The busiest that a worker may be and take viewers.  [default: 70%]"),
-    ] = None,
-    proxy_control: Annotated[
-        str | None, typer.Option(metavar="URL", help="A proxy for the dashboard to steer.")
-    ] = None,
+    settings: ServerSettings,
     videos: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Prepare new videos from here at start-up.")
     ] = None,
@@ -118,34 +96,23 @@ def serve(
 ) -> None:
     """Stream the titles in a folder, with an API and a dashboard."""
     from amc_server.frontends.webrtc import ice_server as check_ice_server
-    from amc_server.run import ServerSettings, running
+    from amc_server.run import running
 
     with usage_errors():
-        access.check_binding(host)
-        for url in ice_server or ():
+        access.check_binding(settings.host)
+        for url in settings.ice_server or ():
             check_ice_server(url)
     if videos:
         videos.stat()
         folder.mkdir(parents=True, exist_ok=True)
-    settings = ServerSettings(
-        folder,
-        host,
-        port,
-        media_port,
-        rtsp_port if rtsp else None,
-        access,
-        srtp,
-        workers,
-        max_sessions,
-        ServerSettings.max_load if max_load is None else max_load,
-        tuple(ice_server or ()),
-        proxy_control,
-    )
     console.start_logging(log_level)
 
     async def run() -> None:
         stopping = asyncio.Event()
-        async with running(settings, console.load_kernels) as server, _preparing(videos, folder):
+        async with (
+            running(folder, settings, access, console.load_kernels) as server,
+            _preparing(videos, folder),
+        ):
             on_signal(stopping.set)
             settle()
             media = show_address(server.media_address)

@@ -22,7 +22,7 @@ from amc_cli.flags import (
     viewer_flags,
     with_flags,
 )
-from amc_cli.streaming import Seconds, on_signal, port_option
+from amc_cli.streaming import Seconds, on_signal
 from amc_cli.titles import PIPE, TitleFile, refuse_json_in_pipe
 from amc_settings import units
 from amc_settings.link import LinkSettings
@@ -51,7 +51,9 @@ def demo(
         Path | None, typer.Argument(metavar="[VIDEO]", help="Else a generated clip.")
     ] = None,
     seconds: Seconds = None,
-    port: Annotated[int, port_option("The dashboard's port.")] = 8080,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="The dashboard's.")
+    ] = 8080,
     as_json: Json = False,
 ) -> None:
     """Show repair beside no repair, on a link with 5% loss in bursts of 3 and 60ms delay.

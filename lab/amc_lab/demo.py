@@ -9,9 +9,10 @@ from urllib.parse import quote
 from amc_client.play import Playback, Player
 from amc_client.report import Report
 from amc_netem.run import relaying
-from amc_server.run import ServerSettings, running
+from amc_server.run import running
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
+from amc_settings.server import ServerSettings
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
 
@@ -40,7 +41,7 @@ async def demo(
 ) -> AsyncIterator[Demo]:
     """`healed` and its twin without repair loop the title, in step and under the same losses."""
     async with (
-        running(ServerSettings(title.path.parent, port=port, media_port=0)) as server,
+        running(title.path.parent, ServerSettings(port=port, media_port=0, rtsp=False)) as server,
         relaying(
             _ANY_PORT, server.media_address, link, same_losses=True, control=_ANY_PORT
         ) as relay,

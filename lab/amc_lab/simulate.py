@@ -22,7 +22,7 @@ from amc_lab.tap import Tap
 from amc_netem.link import Link
 from amc_server.repair.mirrored import MirroredAlternatives
 from amc_server.session.description import describe
-from amc_server.session.protocols import open_native
+from amc_server.session.protocols import native_class
 from amc_settings.link import LinkSettings
 from amc_settings.methods import RepairMode
 from amc_settings.viewer import Viewer
@@ -106,7 +106,7 @@ class Scenario:
             link = replace(link, delay=(self.feedback_delay - 0.75) / float(title.rate) / 2)
         request, mode = SessionRequest.of(viewer, title.name), self._mode(reference)
         description = describe(title, request, mode, secure=False, random=Random(number))
-        session = open_native(title, request, mode, description, 0.0)
+        session = native_class(request)(title, request, mode, description, 0.0)
         is_lossy = link.loss or link.loss_trace or link.bit_errors or self.drop
         is_known = is_lossy and (self.feedback_delay or not self.presumes_lossless)
         receiver = Receiver(description, viewer, 0.0, presumes_lossless=not is_known)

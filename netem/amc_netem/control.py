@@ -1,12 +1,12 @@
 """The proxy's HTTP interface: its settings and counters, and a burst of loss on request."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from fastapi import FastAPI, HTTPException
 
 from amc_netem.relay import Relay
 from amc_wire.access import Access, Guard
-from amc_wire.messages import Burst, LinkChange, LinkCounters, LinkState
+from amc_wire.messages import Burst, LinkChange, LinkState
 from amc_wire.web import new_app
 
 
@@ -18,9 +18,7 @@ def control_app(proxy: Relay, access: Access) -> FastAPI:
     async def link() -> LinkState:
         settings = {name: getattr(proxy.settings, name) for name in LinkChange.model_fields}
         return LinkState(
-            settings=LinkChange(**settings),
-            counters=LinkCounters(**asdict(proxy.counters)),
-            flows=proxy.flow_count,
+            settings=LinkChange(**settings), counters=proxy.counters, flows=proxy.flow_count
         )
 
     @app.patch("/api/link")

@@ -6,12 +6,11 @@ the nth video packet has the same fate for a given seed, whatever the timing or 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from random import Random
 
 from amc_netem import loss
 from amc_netem.capacity import Bottleneck
-from amc_settings.link import LinkSettings
+from amc_settings.link import LinkCounters, LinkSettings
 from amc_wire.rtp import is_media, is_rtcp, is_sound
 
 _RTP_VERSION = 2
@@ -28,18 +27,6 @@ _PURPOSES = (
     "bits",
 )
 _HOLD_BACK = (0.005, 0.015)  # how long a reordered packet is overtaken for
-
-
-@dataclass
-class Counters:
-    packets: int = 0  # toward the client, as are the next five
-    bytes: int = 0
-    lost: int = 0
-    overflowed: int = 0
-    reordered: int = 0
-    duplicated: int = 0
-    feedback_packets: int = 0
-    feedback_lost: int = 0
 
 
 def loss_model(settings: LinkSettings, random: Random, *, from_start: bool) -> Iterator[bool]:
@@ -70,7 +57,7 @@ class Link:
         self,
         settings: LinkSettings,
         flow: int = 0,
-        counters: Counters | None = None,
+        counters: LinkCounters | None = None,
         *,
         from_start: bool = True,
         bottleneck: Bottleneck | None = None,
@@ -79,7 +66,7 @@ class Link:
 
         To share a capacity and its queue: `Link(settings, 1, bottleneck=other.bottleneck)`.
         """
-        self.counters = counters or Counters()
+        self.counters = counters or LinkCounters()
         self.bottleneck = bottleneck or Bottleneck()
         self.last_wait = 0.0  # seconds that the last datagram admitted waited for earlier ones
         self.shared_fate: loss.SharedFate | None = None

@@ -24,15 +24,9 @@ class _Flow:
 
 class Proxy(Relay):
     def __init__(
-        self,
-        listen: Address,
-        server: Address,
-        settings: LinkSettings,
-        *,
-        same_losses: bool = False,
-        shared: bool = False,
+        self, listen: Address, server: Address, link: LinkSettings, **sharing: bool
     ) -> None:
-        super().__init__(settings, same_losses=same_losses, shared=shared)
+        super().__init__(link, **sharing)
         self._server = server
         self._flows: dict[Address, _Flow] = {}
         self._sweeper = Alarm(self._sweep)

@@ -8,9 +8,9 @@ from random import Random
 from typing import NamedTuple, Protocol
 
 from amc_netem.capacity import Bottleneck
-from amc_netem.link import Counters, Link, loss_model
+from amc_netem.link import Link, loss_model
 from amc_netem.loss import SharedFate
-from amc_settings.link import LinkSettings
+from amc_settings.link import LinkCounters, LinkSettings
 from amc_wire.udp import Address, Alarm
 
 MAX_FLOWS = 900  # below the usual limit of 1,024 open files
@@ -36,7 +36,9 @@ class Relay:
 
     address: Address
 
-    def __init__(self, settings: LinkSettings, *, same_losses: bool, shared: bool) -> None:
+    def __init__(
+        self, settings: LinkSettings, *, same_losses: bool = False, shared: bool = False
+    ) -> None:
         """With `same_losses`, all flows lose the same packets of the same pictures.
 
         With `shared`, they have one capacity and one queue between them.
@@ -48,7 +50,7 @@ class Relay:
         self._flow_numbers, self._order = itertools.count(), itertools.count()
         self._in_flight: list[tuple[float, int, Outlet, bytes, Address | None]] = []
         self._alarm = Alarm(self._deliver)
-        self.counters = Counters()
+        self.counters = LinkCounters()
         self.tap: Callable[[Passage], None] | None = None
         self.configure(settings)
 

@@ -53,15 +53,9 @@ async def _pass_on(
 
 class RtspProxy(Relay):
     def __init__(
-        self,
-        listen: Address,
-        server: Address,
-        settings: LinkSettings,
-        *,
-        same_losses: bool = False,
-        shared: bool = False,
+        self, listen: Address, server: Address, link: LinkSettings, **sharing: bool
     ) -> None:
-        super().__init__(settings, same_losses=same_losses, shared=shared)
+        super().__init__(link, **sharing)
         self._server = server
         listener = udp.bind(listen, socket.SOCK_STREAM)
         self.address = listener.getsockname()

@@ -18,11 +18,10 @@ async def relaying(
     server: Address,
     settings: LinkSettings,
     *,
-    same_losses: bool = False,
-    shared: bool = False,
     rtsp: bool = False,
     control: Address | None = None,
     access: Access | None = None,
+    **sharing: bool,
 ) -> AsyncIterator[tuple[Relay, str | None]]:
     """The block is given the proxy, and the URL of its control interface if it has one."""
     access = access or Access()
@@ -30,8 +29,7 @@ async def relaying(
         raise ValueError("the proxy cannot relay to its own address")
     if control:
         access.check_binding(control[0])
-    kind = RtspProxy if rtsp else Proxy
-    proxy = kind(listen, server, settings, same_losses=same_losses, shared=shared)
+    proxy = (RtspProxy if rtsp else Proxy)(listen, server, settings, **sharing)
     with contextlib.closing(proxy):
         if control is None:
             yield proxy, None

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from amc_codec.jit.kernel import load_kernels
@@ -17,26 +17,11 @@ from amc_server.session.description import WorkerIndex
 from amc_server.workers.pool import WorkerPool
 from amc_server.workers.sockets import bind_shared
 from amc_server.workers.worker import WorkerSettings
+from amc_settings.server import ServerSettings
 from amc_title.catalog import Catalog
 from amc_wire.access import Access
 from amc_wire.udp import Address, check_free
 from amc_wire.web import serving
-
-
-@dataclass(frozen=True)
-class ServerSettings:
-    folder: Path
-    host: str = "127.0.0.1"
-    port: int = 8080
-    media_port: int = 5004
-    rtsp_port: int | None = None
-    access: Access = field(default_factory=Access)
-    srtp: bool = True
-    workers: int = 1
-    max_sessions: int = 5000
-    max_load: float = 0.7  # the share of a core at which a worker takes no more viewers
-    ice_servers: tuple[str, ...] = ()
-    proxy_control: str | None = None  # the URL of a proxy for the dashboard to steer
 
 
 @dataclass(frozen=True)
@@ -49,30 +34,33 @@ class RunningServer:
 
 @contextlib.asynccontextmanager
 async def running(
-    settings: ServerSettings, warm_up: Callable[[], None] = load_kernels
+    folder: Path,
+    settings: ServerSettings,
+    access: Access | None = None,
+    warm_up: Callable[[], None] = load_kernels,
 ) -> AsyncIterator[RunningServer]:
     """`warm_up` loads the kernels, once it is clear that the ports are free."""
-    host, access, rtsp_url = settings.host, settings.access, None
+    host, access, rtsp_url = settings.host, access or Access(), None
     access.check_binding(host)
-    Catalog(settings.folder)
+    Catalog(folder)
     async with contextlib.AsyncExitStack() as stack:
         sockets = bind_shared((host, settings.media_port), settings.workers)
         for one in sockets:
             stack.enter_context(one)
-        for port in filter(None, (settings.port, settings.rtsp_port)):
+        for port in filter(None, (settings.port, settings.rtsp and settings.rtsp_port)):
             check_free((host, port))
         import_own_methods()
         warm_up()
         first = WorkerSettings(
-            settings.folder, WorkerIndex(0, settings.workers), settings.srtp, settings.max_load
+            folder, WorkerIndex(0, settings.workers), settings.srtp, settings.max_load
         )
         pool = WorkerPool(first, sockets, settings.max_sessions)
         stack.push_async_callback(pool.close)
         await pool.wait_until_ready()
-        if settings.rtsp_port is not None:
+        if settings.rtsp:
             rtsp = serving_rtsp(pool, (host, settings.rtsp_port), access)
             rtsp_url = await stack.enter_async_context(rtsp)
-        browsers = Browsers(pool, settings.ice_servers)
+        browsers = Browsers(pool, settings.ice_server or ())
         stack.push_async_callback(browsers.close)
         link = LinkControl(settings.proxy_control, access.token)
         stack.push_async_callback(link.close)

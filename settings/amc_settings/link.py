@@ -41,3 +41,15 @@ class LinkSettings:
             least = max(1.0, self.loss / (1 - self.loss)) if self.loss < 1 else 1.0
             if not least <= self.burst <= 1e6:
                 raise ValueError(f"burst must be at least {least:.3g} at {self.loss:.0%} loss")
+
+
+@dataclass
+class LinkCounters:
+    packets: int = 0  # toward the client, as are the next five
+    bytes: int = 0
+    lost: int = 0
+    overflowed: int = 0
+    reordered: int = 0
+    duplicated: int = 0
+    feedback_packets: int = 0
+    feedback_lost: int = 0

@@ -6,7 +6,7 @@ import pytest
 
 from amc_client.reference import ReferenceVideo
 from amc_lab.experiments.clip import Clip, lasting
-from amc_lab.experiments.curve import Curve, curve_encodings, measure_curve
+from amc_lab.experiments.curve import Curve, curve_encodings
 from amc_lab.experiments.declaration import BUILT_IN, Section, load
 from amc_lab.experiments.layout import lay_out
 from amc_lab.experiments.report import write_report
@@ -17,7 +17,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import FRAMES, RATE, ROOT, amc, amc_json, source_pictures
+from support import FRAMES, RATE, ROOT, amc, amc_json, measure_curve, source_pictures
 
 OWN = """
 title = "Mine <b>"

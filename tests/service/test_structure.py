@@ -97,7 +97,8 @@ from pathlib import Path
 
 import amc_cli.main, amcstream
 from amc_codec.jit.kernel import KERNELS
-from amc_server.run import ServerSettings, running
+from amc_server.run import running
+from amc_settings.server import ServerSettings
 
 video, folder = sys.argv[1], Path(sys.argv[2])
 encoding = amcstream.Encoding(**json.loads(sys.argv[3]))
@@ -105,7 +106,7 @@ amcstream.prepare(video, folder / "a.amc", encoding, size=(96, 64), frames=10)
 amcstream.simulate(folder / "a.amc", amcstream.Link(loss=0.3), amcstream.Viewer(ahead=0))
 
 async def main():
-    async with running(ServerSettings(folder, port=0, media_port=0, rtsp_port=0)) as server:
+    async with running(folder, ServerSettings(port=0, media_port=0, rtsp_port=0)) as server:
         await asyncio.to_thread(list, amcstream.play(f"{server.url}/titles/a"))
 
 asyncio.run(main())

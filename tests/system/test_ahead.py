@@ -148,10 +148,10 @@ def test_parity_follows_the_loss_and_only_where_resends_are_late(title):
             net.screen.show = lambda _due: None
             net.run(until=5)
             meter = net.session.meter
-            before = meter.parity_packets, meter.resends, meter.frames_sent
+            before = meter.fec_packets_sent, meter.retransmitted_packets_sent, meter.frames_sent
             net.run(until=20)
         parity, resends, pictures = np.subtract(
-            (meter.parity_packets, meter.resends, meter.frames_sent), before
+            (meter.fec_packets_sent, meter.retransmitted_packets_sent, meter.frames_sent), before
         )
         assert meter.macroblocks_replaced == 0
         # What parity restores is not also resent.

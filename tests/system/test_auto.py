@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
-from amc_lab.experiments.curve import measure_curve
 from amc_lab.simulate import simulate
 from amc_netem.traces import read_rate_trace
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import LINKS, REPAIRS, ffmpeg
+from support import LINKS, REPAIRS, ffmpeg, measure_curve
 
 CLIPS = {
     "foreman": ("foreman_cif.264", 250),

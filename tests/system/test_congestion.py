@@ -111,7 +111,7 @@ class StandardReceiver:
         request, self.packets, self.now = SessionRequest(Viewer(), "", loop=True), [], 0.0
         description = describe(title, request, mode, secure=False, random=Random(1))
         tracks = Tracks("rtsp", Track(self.take_media, self.take_control))
-        self.session = StandardSession(title, request, mode, description, tracks, 0.0)
+        self.session = StandardSession(title, request, mode, description, 0.0).connect(tracks)
         self.session.play(0.0)
 
     def take_media(self, data):

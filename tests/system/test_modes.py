@@ -68,7 +68,7 @@ def test_one_intra_picture_answers_a_loss(title, video):
     with network(title, {"delay": 0.05}, viewer) as net:
         net.lets_through = lambda _datagram: net.session.meter.frames_sent not in (9, 10)
         net.run()
-    assert net.session.meter.key_frames == 1
+    assert net.session.meter.key_frames_encoded == 1
 
 
 def test_parity_restores_a_whole_picture_at_any_delay(title, video):

@@ -113,14 +113,17 @@ def test_a_picture_of_500_packets(tmp_path, repair):
 def test_nacks_for_packets_never_sent_or_long_gone(grouped_title, repair):
     with network(grouped_title, viewer={"repair": repair}, loop=True, secure=False) as net:
         net.run(until=7)
-        description, before = net.session.description, net.session.meter.resends
+        description, before = net.session.description, net.session.meter.retransmitted_packets_sent
         first, upcoming = description.first_sequence, net.session.sender.next_sequence
         nacks = [first - 1, first, first + 50, upcoming, upcoming + 5, upcoming + 32_768]
         net.session.receive(
             RtcpCompound(description.viewer_ssrc, nacks=nacks).serialise(), ("viewer", 0), net.now
         )
         net.run(until=8)
-    assert likeness(net, grouped_title).min() == 100 and net.session.meter.resends == before
+    assert (
+        likeness(net, grouped_title).min() == 100
+        and net.session.meter.retransmitted_packets_sent == before
+    )
 
 
 @pytest.mark.parametrize("repair", ["amc1", "amc", "auto"])

@@ -9,9 +9,10 @@ import pytest
 from amc_client.play import Playback, Player
 from amc_lab.simulate import simulate
 from amc_netem.run import relaying
-from amc_server.run import ServerSettings, running
+from amc_server.run import running
 from amc_server.session import table
 from amc_settings.link import LinkSettings
+from amc_settings.server import ServerSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from amc_wire.h264 import packet_count
@@ -29,7 +30,7 @@ def watch(title, *viewers):
     async def run():
         async with contextlib.AsyncExitStack() as stack:
             server = await stack.enter_async_context(
-                running(ServerSettings(title.path.parent, port=0, media_port=0))
+                running(title.path.parent, ServerSettings(port=0, media_port=0, rtsp=False))
             )
             players = []
             for link, viewer in viewers:

@@ -23,8 +23,8 @@ def stream(title, feedback):
     request, packets, now = SessionRequest(Viewer(), ""), [], 0.0
     description = describe(title, request, BROWSER_MODE, secure=False, random=Random(1))
     track = Track(lambda data: packets.append(RtpPacket.parse(data)), lambda _data: None)
-    session = StandardSession(
-        title, request, BROWSER_MODE, description, Tracks("webrtc", track), now
+    session = StandardSession(title, request, BROWSER_MODE, description, now).connect(
+        Tracks("webrtc", track)
     )
     session.play(now)
     while (now := max(now, session.deadline)) < title.duration + 0.2:

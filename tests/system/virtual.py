@@ -12,7 +12,7 @@ from amc_lab.network import Network
 from amc_lab.simulate import simulate
 from amc_netem.link import Link
 from amc_server.session.description import describe
-from amc_server.session.protocols import open_native
+from amc_server.session.protocols import native_class
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_wire.request import SessionRequest
@@ -51,7 +51,7 @@ def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, 
     with RecordingScreen(viewer, description, ReportBuilder()) as screen:
         screen.start(description, None)
         ends = (
-            open_native(title, request, mode, description, now),
+            native_class(request)(title, request, mode, description, now),
             Receiver(description, viewer, now),
         )
         yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)

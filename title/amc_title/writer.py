@@ -11,17 +11,7 @@ import numpy as np
 from amc_codec.encode.coded import Role
 from amc_codec.errors import VideoError
 from amc_codec.sound.opus import first_packet
-from amc_title.format import (
-    FOOTER,
-    HEADER,
-    INDEX,
-    MAGIC,
-    SOUND,
-    UNIT,
-    VERSION,
-    Metadata,
-    crc,
-)
+from amc_title.format import FOOTER, HEADER, INDEX, MAGIC, SOUND, UNIT, VERSION, Metadata, crc
 
 
 class PackedPicture(NamedTuple):

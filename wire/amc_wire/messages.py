@@ -5,6 +5,8 @@ from fractions import Fraction
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
+from amc_settings.link import LinkCounters
+
 PROTOCOL_VERSION = 2
 
 
@@ -120,17 +122,6 @@ class LinkChange(Message):
     rate: float | None = Field(default=None, description="Bits a second; null: unlimited.")
     feedback_loss: float = 0
     bit_errors: float = 0
-
-
-class LinkCounters(Message):
-    packets: int = Field(description="Toward clients, like all but the last two.")
-    bytes: int
-    lost: int
-    overflowed: int
-    reordered: int
-    duplicated: int
-    feedback_packets: int
-    feedback_lost: int
 
 
 class LinkState(Message):

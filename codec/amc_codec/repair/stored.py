@@ -14,16 +14,7 @@ from numpy.typing import NDArray
 
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import smaller
-from amc_codec.jit.types import (
-    Bytes,
-    ConstBytes,
-    Int8,
-    Int16,
-    Int32,
-    Record,
-    array_of,
-    fixed_array,
-)
+from amc_codec.jit.types import Bytes, ConstBytes, Int8, Int16, Int32, Record, array_of, fixed_array
 from amc_codec.syntax.bit_reader import has_failed, new_reader, read_ue, start_reading
 from amc_codec.syntax.bit_writer import (
     bits_written,

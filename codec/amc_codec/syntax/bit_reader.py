@@ -7,14 +7,7 @@ and yields harmless values from there; callers ask `has_failed` once a macrobloc
 import numpy as np
 
 from amc_codec.jit.kernel import helper, inline
-from amc_codec.jit.scalar import (
-    bit_length,
-    clip,
-    load_big_endian64,
-    on_stack,
-    signed,
-    smaller,
-)
+from amc_codec.jit.scalar import bit_length, clip, load_big_endian64, on_stack, signed, smaller
 from amc_codec.jit.types import ConstBytes, Record
 
 PADDING = 16  # spare bytes that must follow the data, since the reader loads whole words

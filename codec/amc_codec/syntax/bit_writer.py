@@ -5,13 +5,7 @@ says so.
 """
 
 from amc_codec.jit.kernel import helper, inline
-from amc_codec.jit.scalar import (
-    bit_length,
-    on_stack,
-    signed,
-    smaller,
-    store_big_endian32,
-)
+from amc_codec.jit.scalar import bit_length, on_stack, signed, smaller, store_big_endian32
 from amc_codec.jit.types import Bytes, Record
 from amc_codec.syntax.bit_reader import BitReader, read_bits
 

@@ -11,18 +11,9 @@ from numpy.typing import NDArray
 
 from amc_codec.jit.kernel import inline
 from amc_codec.jit.memory import store
-from amc_codec.jit.types import (
-    array_of,
-)
-from amc_codec.syntax.macroblock import (
-    NO_SLICE,
-    UNAVAILABLE,
-    Macroblock,
-    reset,
-)
-from amc_codec.syntax.mb_types import (
-    ABSENT,
-)
+from amc_codec.jit.types import array_of
+from amc_codec.syntax.macroblock import NO_SLICE, UNAVAILABLE, Macroblock, reset
+from amc_codec.syntax.mb_types import ABSENT
 
 Grid = Annotated[NDArray[Any], array_of(Macroblock, 2)]
 

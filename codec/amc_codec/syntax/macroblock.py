@@ -12,20 +12,9 @@ from numpy.typing import NDArray
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.memory import store
 from amc_codec.jit.scalar import on_stack
-from amc_codec.jit.types import (
-    Int8,
-    Int8x16,
-    Int16,
-    Int16x16,
-    Int32,
-    Record,
-    fixed_array,
-)
+from amc_codec.jit.types import Int8, Int8x16, Int16, Int16x16, Int32, Record, fixed_array
 from amc_codec.syntax.blocks import BLOCKS
-from amc_codec.syntax.mb_types import (
-    I_4X4,
-    I_PCM,
-)
+from amc_codec.syntax.mb_types import I_4X4, I_PCM
 
 NO_SLICE = -1
 NO_REFERENCE, UNAVAILABLE = -1, -2  # `ref` in intra and in absent macroblocks

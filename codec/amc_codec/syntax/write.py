@@ -28,12 +28,7 @@ from amc_codec.syntax.mb_types import I_4X4, I_16X16, I_PCM, P_8X8_REF0, P_16X16
 from amc_codec.syntax.nal import escape
 from amc_codec.syntax.parse import PCM_TYPE, SP_ESCAPE, first_intra_type, slice_context
 from amc_codec.syntax.partitions import PARTITION_COUNT, first_block, partition, sub_partition
-from amc_codec.syntax.predictors import (
-    intra_sides,
-    predict_intra_mode,
-    predict_vector,
-    skip_vector,
-)
+from amc_codec.syntax.predictors import intra_sides, predict_intra_mode, predict_vector, skip_vector
 from amc_codec.syntax.slice_header import SliceHeader, write_header
 
 MAX_MACROBLOCK_BYTES = 2048  # every level an escape code, every vector at its longest

@@ -11,7 +11,7 @@ from amc_lab.bench.generator import ROUND_TRIP
 from amc_lab.network import Network
 from amc_netem.link import Link
 from amc_server.session.description import describe
-from amc_server.session.protocols import open_native
+from amc_server.session.protocols import native_class
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
@@ -42,7 +42,7 @@ class _Recorder(Receiver):
 def record_session(title: Title, viewer: Viewer, loss: float) -> Trace:
     request, mode = SessionRequest.of(viewer, title.name), viewer.mode
     description = describe(title, request, mode, secure=True)
-    session = open_native(title, request, mode, description, 0.0)
+    session = native_class(request)(title, request, mode, description, 0.0)
     recorder, link = _Recorder(description, viewer, 0.0), LinkSettings(loss, delay=ROUND_TRIP / 2)
     recorder.arrivals = []
     with Screen(viewer, description, ReportBuilder()) as screen:

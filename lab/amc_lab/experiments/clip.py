@@ -14,7 +14,6 @@ class Clip(NamedTuple):
     video: Path
     frames: int | None = None
     fps: Fraction | None = None
-    size: tuple[int, int] | None = None
 
 
 def lasting(clip: Clip, seconds: float, folder: Path) -> Clip:
@@ -22,7 +21,7 @@ def lasting(clip: Clip, seconds: float, folder: Path) -> Clip:
 
     A loop is written into `folder`, uncompressed.
     """
-    with VideoSource(clip.video, clip.size, clip.fps) as source:
+    with VideoSource(clip.video, None, clip.fps) as source:
         rate, wanted = source.rate, max(round(seconds * source.rate), 1)
         wanted = min(wanted, clip.frames or wanted)
         length = sum(1 for _ in zip(range(wanted), source, strict=False))
@@ -32,7 +31,7 @@ def lasting(clip: Clip, seconds: float, folder: Path) -> Clip:
     path = folder / "loop.y4m"
     with contextlib.closing(RawSink(path, rate)) as sink:
         for done in range(0, wanted, length):
-            with VideoSource(clip.video, clip.size, clip.fps, wanted - done) as source:
+            with VideoSource(clip.video, None, clip.fps, wanted - done) as source:
                 for picture in source:
                     sink.write(picture)
     return Clip(path)

@@ -7,13 +7,10 @@ length.
 
 import bisect
 import math
-import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
-from amc_lab.experiments.clip import Clip
-from amc_lab.experiments.runner import Prepared, prepare_title
+from amc_lab.experiments.runner import Prepared
 from amc_settings.encoding import DEFAULT_QP, LEAST_QP, Encoding
 
 _STEPS = (-8, -4, 0, 4, 8)  # of the quantiser; six about halve the bytes
@@ -62,19 +59,3 @@ def curve_encodings(encoding: Encoding) -> list[Encoding]:
 
 def curve_through(titles: Iterable[Prepared]) -> Curve:
     return Curve((title.wire_bytes, float(title.clean.mean())) for title in titles)
-
-
-def measure_curve(
-    video: Path,
-    encoding: Encoding,
-    *,
-    frames: int | None = None,
-    size: tuple[int, int] | None = None,
-) -> Curve:
-    """The curve for the title that `prepare` makes of the same arguments, without sound."""
-    clip = Clip(video, frames, size=size)
-    with tempfile.TemporaryDirectory(prefix="amc-curve-") as folder:
-        return curve_through(
-            prepare_title(clip, one, Path(folder, f"{index}.amc"))
-            for index, one in enumerate(curve_encodings(encoding))
-        )

@@ -18,10 +18,19 @@ from amc_wire.text import read_text
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
 
 T = TypeVar("T")
-Measure = Literal[
-    "psnr_y", "db_lost", "overhead", "kbps", "bad_share",
-    "wire_kbps", "price", "damaged_share", "start_delay", "queue_delay_p95",
-]  # fmt: skip
+MEASURES = {
+    "psnr_y": "Luma PSNR, dB",
+    "db_lost": "dB below loss-free",
+    "overhead": "Payload added, %",
+    "kbps": "Payload, kbit/s",
+    "bad_share": "Pictures more than 3 dB down, %",
+    "wire_kbps": "On the wire, kbit/s",
+    "price": "Price of loss, dB",
+    "damaged_share": "Pictures damaged, %",
+    "start_delay": "Start delay, s",
+    "queue_delay_p95": "Queueing delay, 95th percentile, s",
+}
+Measure = Literal[*MEASURES]  # type: ignore[valid-type]
 Value = bool | int | float | str
 Settings = dict[str, Value]
 Series = dict[str, Value | list[Value]]  # a list holds candidates

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from amc_lab.experiments.cells import Cell, MissingTraceError, make_cell, make_encoding
 from amc_lab.experiments.declaration import (
+    MEASURES,
     Experiment,
     Section,
     Series,
@@ -14,7 +15,6 @@ from amc_lab.experiments.declaration import (
     fixed_in,
     label_of,
 )
-from amc_lab.experiments.results import MEASURES
 from amc_settings.encoding import Encoding
 
 

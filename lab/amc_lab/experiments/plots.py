@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from amc_lab.experiments.declaration import label_of
-from amc_lab.experiments.results import MEASURES, Outcome, estimate, measured
+from amc_lab.experiments.declaration import MEASURES, label_of
+from amc_lab.experiments.results import Outcome, estimate, measured
 
 _MARKERS = "osD^vPX*<>ph"
 _COLOURS = (

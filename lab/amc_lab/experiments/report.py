@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 
-from amc_lab.experiments.declaration import Experiment, label_of
+from amc_lab.experiments.declaration import MEASURES, Experiment, label_of
 from amc_lab.experiments.plots import plot
-from amc_lab.experiments.results import MEASURES, Mean, Outcome, cheapest, measured
+from amc_lab.experiments.results import Mean, Outcome, cheapest, measured
 from amc_lab.experiments.standing import TOLERANCE, standings
 from amc_lab.experiments.tables import write_tables
 

@@ -11,18 +11,6 @@ import numpy as np
 from amc_lab.experiments.declaration import Section, Settings
 from amc_lab.experiments.runner import Run
 
-MEASURES = {
-    "psnr_y": "Luma PSNR, dB",
-    "db_lost": "dB below loss-free",
-    "overhead": "Payload added, %",
-    "kbps": "Payload, kbit/s",
-    "bad_share": "Pictures more than 3 dB down, %",
-    "wire_kbps": "On the wire, kbit/s",
-    "price": "Price of loss, dB",
-    "damaged_share": "Pictures damaged, %",
-    "start_delay": "Start delay, s",
-    "queue_delay_p95": "Queueing delay, 95th percentile, s",
-}
 _SMALL_T = (12.706, 4.303, 3.182, 2.776, 2.571)  # Student's t at 97.5 %, from one degree of freedom
 
 

@@ -78,9 +78,9 @@ _title = functools.lru_cache(maxsize=2)(Title)
 
 
 def prepare_title(clip: Clip, encoding: Encoding, path: Path) -> Prepared:
-    video, frames, fps, size = clip
+    video, frames, fps = clip
     with open_pool(1) as pool:
-        prepare(video, path, encoding, size=size, frames=frames, fps=fps, sound=False, pool=pool)
+        prepare(video, path, encoding, frames=frames, fps=fps, sound=False, pool=pool)
     title, reference = _open(path, video)
     clean = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
     scores = np.array(clean.psnr_y_by_frame)
@@ -163,10 +163,7 @@ def prepare_titles(
 
 
 def run_cells(
-    pool: Executor,
-    counts: dict[Cell, int],
-    titles: Titles,
-    progress: Callable[[int, int], None],
+    pool: Executor, counts: dict[Cell, int], titles: Titles, progress: Callable[[int, int], None]
 ) -> dict[Cell, list[Run]]:
     """`counts` gives each cell's number of runs."""
     tasks = []

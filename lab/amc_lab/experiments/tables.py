@@ -4,8 +4,8 @@ import csv
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from amc_lab.experiments.declaration import label_of
-from amc_lab.experiments.results import MEASURES, Outcome, cheapest, measured
+from amc_lab.experiments.declaration import MEASURES, label_of
+from amc_lab.experiments.results import Outcome, cheapest, measured
 from amc_lab.experiments.runner import Run
 from amc_lab.experiments.standing import standings
 

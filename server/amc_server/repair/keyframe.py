@@ -47,7 +47,7 @@ class KeyPictures(StoredAlternatives):
             return intra_picture(title.parameter_nals, group, max(title.metadata.qp - _FINER, 1))
 
         def write_off() -> None:
-            meter.key_frames += 1
+            meter.key_frames_encoded += 1
             tracker.write_off(picture)
             self._start_afresh(self.context.sent_packets.pictures[-1].number + 1)
 

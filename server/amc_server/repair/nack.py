@@ -3,10 +3,7 @@
 import math
 from collections import deque
 
-from amc_server.repair.policy import (
-    PacketPolicy,
-    SessionContext,
-)
+from amc_server.repair.policy import PacketPolicy, SessionContext
 from amc_server.transport.sent_packets import SentPicture
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket

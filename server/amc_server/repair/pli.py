@@ -7,12 +7,7 @@ from amc_codec.encode.coded import CodedSlice
 from amc_codec.repair.refresh import idr_pictures
 from amc_codec.syntax.rewrite import with_frame_num
 from amc_codec.syntax.slice_header import parse_slice
-from amc_server.repair.policy import (
-    Job,
-    OutgoingPicture,
-    PicturePolicy,
-    SessionContext,
-)
+from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy, SessionContext
 from amc_server.transport.sent_packets import SentPicture
 
 _KEY_GAP, _KEY_PATIENCE = 0.3, 1.0
@@ -55,7 +50,7 @@ class PliResponder(PicturePolicy):
 
         def finish(pictures: list[list[CodedSlice]]) -> OutgoingPicture:
             self._fresh_from, self._recoded = picture, deque(pictures[1:])
-            meter.key_frames += 1
+            meter.key_frames_encoded += 1
             return OutgoingPicture(pictures[0], heals=True, is_idr=True)
 
         def fall_back() -> OutgoingPicture:

@@ -2,15 +2,11 @@
 
 import math
 
-from amc_server.repair.policy import MemoryBudget
 from amc_server.session.native import NativeSession
 from amc_server.session.session import REPORT_INTERVAL
 from amc_server.transport.congestion import CongestionController
 from amc_server.transport.timeline import ViewerTimeline
-from amc_settings.methods import RepairMode
-from amc_title.reader import Title
 from amc_wire.arrivals import CLOCK_RATE
-from amc_wire.messages import Description
 from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound, SenderState
 from amc_wire.rtp import MEDIA, RtpPacket
@@ -140,14 +136,5 @@ class Protocol2Session(NativeSession):
                 self.start_delay = shown_at - self._first_sent_at
 
 
-def open_native(
-    title: Title,
-    request: SessionRequest,
-    mode: RepairMode,
-    description: Description,
-    now: float,
-    epoch: float = 0.0,
-    memory: MemoryBudget | None = None,
-) -> NativeSession:
-    kind = Protocol2Session if description.protocol_version > 1 else Protocol1Session
-    return kind(title, request, mode, description, now, epoch, memory)
+def native_class(request: SessionRequest) -> type[NativeSession]:
+    return Protocol2Session if request.protocol_version > 1 else Protocol1Session

@@ -32,6 +32,7 @@ SILENCE_LIMIT = 10.0  # seconds without feedback after which a session ends
 FEEDBACK_RATE = 200  # packets a second, and the most at once
 REPORT_INTERVAL = 0.5
 _SOUND_PACKETS = 50  # a second
+_METERED = (SessionStats.model_fields.keys() & dir(Meter)) - {"bitrate"}
 
 Outlet = Callable[[bytes], None]  # a way to a viewer other than the media port
 Outgoing = tuple[bytes, Address | Outlet]
@@ -198,31 +199,13 @@ class Session(ABC):
             state=self.state(now),
             position=self.position(now),
             duration=self.title.duration,
-            frames_sent=meter.frames_sent,
-            frames_late=meter.frames_late,
-            frames_skipped=meter.frames_skipped,
             ahead=(timeline.tick - timeline.playout_tick(now)) * timeline.interval,
             available_outgoing_bitrate=capacity and 8 * capacity,
             is_link_slow=self.scheduler.catch_up.is_link_slow(now),
             start_delay=self.start_delay,
-            wire_bytes=meter.wire_bytes,
-            packets_sent=meter.packets_sent,
-            bytes_sent=meter.bytes_sent,
-            default_bytes=meter.default_bytes,
-            overhead=meter.overhead,
             bitrate=meter.bitrate(now),
-            packets_lost=meter.packets_lost,
-            fraction_lost=meter.fraction_lost,
-            jitter=meter.jitter,
             round_trip_time=self.pacer.round_trip,
-            nack_count=meter.nack_count,
-            retransmitted_packets_sent=meter.resends,
-            fec_packets_sent=meter.parity_packets,
-            key_frames_encoded=meter.key_frames,
-            macroblocks_replaced=meter.macroblocks_replaced,
-            fallbacks=meter.fallbacks,
-            disagreements=meter.disagreements,
-            time_to_heal=meter.time_to_heal,
+            **{name: getattr(meter, name) for name in _METERED},
         )
 
     def _on_burst(self, packets: list[RtpPacket], now: float) -> None:

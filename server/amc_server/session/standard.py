@@ -1,14 +1,9 @@
 """A session with a receiver that amcstream did not write, which RTSP or WebRTC has set up."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from amc_server.repair.policy import MemoryBudget
 from amc_server.session.session import Outgoing, Outlet, Session
-from amc_settings.methods import RepairMode
-from amc_title.reader import Title
-from amc_wire.messages import Description
-from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import SOUND, RtpPacket
 
@@ -40,18 +35,9 @@ class Tracks:
 class StandardSession(Session):
     _silence_limit = KEEP_ALIVE_SECONDS + 15
 
-    def __init__(
-        self,
-        title: Title,
-        request: SessionRequest,
-        mode: RepairMode,
-        description: Description,
-        tracks: Tracks,
-        now: float,
-        epoch: float = 0.0,
-    ) -> None:
-        super().__init__(title, request, mode, description, now, epoch, MemoryBudget())
+    def connect(self, tracks: Tracks) -> Self:
         self.tracks, self.protocol = tracks, tracks.protocol
+        return self
 
     def play(self, now: float) -> None:
         if not self.has_started:

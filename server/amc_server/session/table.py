@@ -11,7 +11,7 @@ from amc_server.repair.modes import mode_of
 from amc_server.repair.policy import Job, MemoryBudget
 from amc_server.session.description import WorkerIndex, describe
 from amc_server.session.native import NativeSession
-from amc_server.session.protocols import open_native
+from amc_server.session.protocols import native_class
 from amc_server.session.session import Outgoing, Session
 from amc_title.format import TitleError
 from amc_title.reader import Title
@@ -23,20 +23,21 @@ from amc_wire.udp import Address
 
 MAX_FEEDBACK_BYTES = 1400
 MIRROR_BYTES = 2 << 30  # for all sessions together
-TOTALS = (
-    "frames_sent",
-    "frames_late",
-    "frames_skipped",
-    "wire_bytes",
-    "packets_sent",
-    "bytes_sent",
-    "default_bytes",
-    "packets_lost",
-    "nack_count",
-    "macroblocks_replaced",
-    "fallbacks",
-    "disagreements",
-)
+# The figures that are summed over sessions, each with its metric's name and meaning.
+TOTALS = {
+    "frames_sent": ("amc_frames_sent", "Pictures sent."),
+    "frames_late": ("amc_frames_late", "Pictures that left over 10 ms after their time."),
+    "frames_skipped": ("amc_frames_skipped", "Pictures left out, as they could not be in time."),
+    "wire_bytes": ("amc_wire_bytes", "All datagrams sent, with IP and UDP headers."),
+    "packets_sent": ("amc_packets_sent", "Media packets sent."),
+    "bytes_sent": ("amc_sent_bytes", "RTP payload sent."),
+    "default_bytes": ("amc_default_bytes", "The payload that default streams would have taken."),
+    "packets_lost": ("amc_packets_lost", "Media packets that viewers reported lost."),
+    "nack_count": ("amc_nacks", "NACK packets received."),
+    "macroblocks_replaced": ("amc_macroblocks_replaced", "Alternative macroblocks sent."),
+    "fallbacks": ("amc_fallbacks", "Pictures sent with stored alternatives for lack of CPU."),
+    "disagreements": ("amc_disagreements", "Times that a mirror was found to be wrong."),
+}
 _REMEMBERED = 1000  # ended sessions, whose viewers may still ask for their figures
 
 log = logging.getLogger(__name__)
@@ -67,7 +68,9 @@ class SessionTable:
         mode, description = mode_of(request), None
         while description is None or description.viewer_ssrc in self._by_ssrc:
             description = describe(title, request, mode, secure=self._secure, index=self.index)
-        session = open_native(title, request, mode, description, now, self.epoch, self._memory)
+        session = native_class(request)(
+            title, request, mode, description, now, self.epoch, self._memory
+        )
         self._by_ssrc[description.viewer_ssrc] = session
         self.add(session)
         return session

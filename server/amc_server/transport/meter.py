@@ -21,9 +21,9 @@ class Meter:
     bytes_sent: int = 0
     default_bytes: int = 0
     macroblocks_replaced: int = 0
-    resends: int = 0
-    parity_packets: int = 0
-    key_frames: int = 0
+    retransmitted_packets_sent: int = 0
+    fec_packets_sent: int = 0
+    key_frames_encoded: int = 0
     fallbacks: int = 0
     disagreements: int = 0
     nack_count: int = 0
@@ -66,8 +66,8 @@ class Meter:
             return
         size, kind = sum(len(packet.payload) for packet in packets), packets[0].payload_type
         self.packets_sent += len(packets)
-        self.resends += len(packets) * (kind == RESEND)
-        self.parity_packets += len(packets) * (kind in (PARITY, BLOCK_PARITY))
+        self.retransmitted_packets_sent += len(packets) * (kind == RESEND)
+        self.fec_packets_sent += len(packets) * (kind in (PARITY, BLOCK_PARITY))
         self.bytes_sent += size
         self._credit -= size
         self._sizes.append((now, size))

@@ -105,7 +105,7 @@ class WorkerPool:
             drawn = describe(title, request, mode, secure=False, index=table.index)
             description = drawn.model_copy(update=numbers)
             session = StandardSession(
-                title, request, mode, description, tracks, media.now(), table.epoch
-            )
+                title, request, mode, description, media.now(), table.epoch
+            ).connect(tracks)
             self.local.add(session)
             return session

@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Annotated
 from urllib.parse import parse_qs, quote
 
-from fastapi import APIRouter, FastAPI, Query, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, StreamingResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from amc_server.frontends.http.errors import refusals
 from amc_server.frontends.http.link import link_routes
 from amc_server.frontends.http.metrics import metrics_text
 from amc_server.frontends.http.monitor import Monitor
-from amc_server.frontends.http.sessions import MAX_PREVIEW, session_routes, watching_routes
+from amc_server.frontends.http.sessions import MAX_PREVIEW, session_routes
 from amc_server.frontends.http.titles import title_routes
 from amc_server.frontends.http.whep import MAX_OFFER, whep_routes
 from amc_server.frontends.webrtc import Browsers
@@ -57,10 +58,9 @@ def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
     sign_in_page = (_STATIC / "login.html").read_text("utf-8")
     larger = {"preview": MAX_PREVIEW, "whep": MAX_OFFER}
     app.add_middleware(Guard, access=access, sign_in_page=sign_in_page, larger_bodies=larger)
-    app.include_router(title_routes(monitor.pool.local.catalog))
-    app.include_router(whep_routes(monitor.pool.local.catalog, browsers))
-    app.include_router(session_routes(monitor))
-    app.include_router(watching_routes(monitor))
+    catalog, sessions = monitor.pool.local.catalog, session_routes(monitor)
+    for routes in title_routes(catalog), whep_routes(catalog, browsers), sessions:
+        app.include_router(routes, dependencies=[Depends(refusals)])
     app.include_router(link_routes(monitor.link))
     app.include_router(_page_routes(access, sign_in_page))
     app.mount("/static", StaticFiles(directory=_STATIC))

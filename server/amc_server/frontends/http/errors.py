@@ -1,7 +1,6 @@
 """The status that answers each kind of refusal."""
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import AsyncIterator
 
 from fastapi import HTTPException
 
@@ -11,8 +10,8 @@ from amc_server.workers.worker import SessionEndedError
 from amc_title.format import TitleError
 
 
-@contextlib.contextmanager
-def refusals() -> Iterator[None]:
+async def refusals() -> AsyncIterator[None]:
+    """A dependency of every route of the API."""
     try:
         yield
     except (ServerFullError, WorkerDownError) as error:

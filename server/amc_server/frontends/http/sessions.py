@@ -3,7 +3,6 @@
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import Field, FiniteFloat
 
-from amc_server.frontends.http.errors import refusals
 from amc_server.frontends.http.monitor import Monitor
 from amc_server.workers.worker import MacroblockMap, Sample, Worker
 from amc_wire.messages import Description, Message, SessionStats
@@ -28,61 +27,46 @@ def session_routes(monitor: Monitor) -> APIRouter:
     @routes.post("", status_code=201)
     async def open_session(body: _RequestBody) -> Description:  # type: ignore[valid-type]
         """Media starts once the viewer has answered a challenge on the media port."""
-        with refusals():
-            return await pool.open(SessionRequest.from_body(body))
+        return await pool.open(SessionRequest.from_body(body))
 
     @routes.get("/{session_id}")
     async def inspect(session_id: str) -> SessionStats:
         """Also answers for a session that has recently ended."""
-        with refusals():
-            return await pool.ask(Worker.stats, session_id)
+        return await pool.ask(Worker.stats, session_id)
 
     @routes.delete("/{session_id}")
     async def end(session_id: str) -> SessionStats:
         """Gives the final figures."""
-        with refusals():
-            return await pool.ask(Worker.end, session_id)
+        return await pool.ask(Worker.end, session_id)
 
     @routes.post("/{session_id}/pause")
     async def pause(session_id: str) -> SessionStats:
-        with refusals():
-            return await pool.ask(Worker.pause, session_id)
+        return await pool.ask(Worker.pause, session_id)
 
     @routes.post("/{session_id}/resume")
     async def resume(session_id: str) -> SessionStats:
-        with refusals():
-            return await pool.ask(Worker.resume, session_id)
+        return await pool.ask(Worker.resume, session_id)
 
     @routes.post("/{session_id}/seek")
     async def seek(session_id: str, request: Seek) -> SessionStats:
-        with refusals():
-            return await pool.ask(Worker.seek, session_id, request.position)
+        return await pool.ask(Worker.seek, session_id, request.position)
 
-    return routes
-
-
-def watching_routes(monitor: Monitor) -> APIRouter:
-    routes, pool = APIRouter(prefix="/api/sessions/{session_id}", tags=["sessions"]), monitor.pool
-
-    @routes.get("/history")
+    @routes.get("/{session_id}/history")
     async def history(session_id: str) -> list[Sample]:
         """The last two minutes, twice a second."""
-        with refusals():
-            return await pool.ask(Worker.history, session_id)
+        return await pool.ask(Worker.history, session_id)
 
-    @routes.get("/map")
+    @routes.get("/{session_id}/map")
     async def macroblock_map(session_id: str) -> MacroblockMap:
-        with refusals():
-            return await pool.ask(Worker.macroblock_map, session_id)
+        return await pool.ask(Worker.macroblock_map, session_id)
 
-    @routes.put("/preview", status_code=204)
+    @routes.put("/{session_id}/preview", status_code=204)
     async def preview(session_id: str, request: Request, psnr: FiniteFloat | None = None) -> None:
         """A viewer hands in a JPEG of what it shows, for the dashboard."""
         jpeg = await request.body()
-        with refusals():
-            if not (await pool.ask(Worker.stats, session_id)).monitor:
-                raise HTTPException(409, "the session was not opened with `monitor`")
-            session = pool.local.find(session_id)
+        if not (await pool.ask(Worker.stats, session_id)).monitor:
+            raise HTTPException(409, "the session was not opened with `monitor`")
+        session = pool.local.find(session_id)
         if not jpeg.startswith(_JPEG_START):
             raise HTTPException(415, "a preview must be a JPEG")
         monitor.take_preview(session, jpeg, psnr)

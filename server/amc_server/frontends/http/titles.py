@@ -5,7 +5,6 @@ import weakref
 from fastapi import APIRouter, HTTPException, Response
 from fastapi.concurrency import run_in_threadpool
 
-from amc_server.frontends.http.errors import refusals
 from amc_title.catalog import Catalog
 from amc_title.format import TitleError
 from amc_title.poster import poster
@@ -37,11 +36,6 @@ def list_titles(catalog: Catalog) -> list[TitleInfo]:
     return [_info(name, title) for name, title in catalog.scan().items()]
 
 
-def find_title(catalog: Catalog, name: str) -> Title:
-    with refusals():
-        return catalog.find(name)
-
-
 def title_routes(catalog: Catalog) -> APIRouter:
     routes = APIRouter(prefix="/api/titles", tags=["titles"])
     posters = weakref.WeakKeyDictionary[Title, bytes]()
@@ -52,12 +46,12 @@ def title_routes(catalog: Catalog) -> APIRouter:
 
     @routes.get("/{name}")
     async def title(name: str) -> TitleInfo:
-        return _info(name, find_title(catalog, name))
+        return _info(name, catalog.find(name))
 
     @routes.get("/{name}/poster", response_class=Response)
     async def title_poster(name: str) -> Response:
         """A JPEG."""
-        found = find_title(catalog, name)
+        found = catalog.find(name)
         if found not in posters:
             try:
                 posters[found] = await run_in_threadpool(poster, found)

@@ -2,8 +2,6 @@
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
-from amc_server.frontends.http.errors import refusals
-from amc_server.frontends.http.titles import find_title
 from amc_server.frontends.webrtc import Browsers, OfferError
 from amc_title.catalog import Catalog
 
@@ -17,13 +15,12 @@ def whep_routes(catalog: Catalog, browsers: Browsers) -> APIRouter:
     @routes.post("/{name}/whep", status_code=201, response_class=Response)
     async def whep(name: str, request: Request, loop: bool = False) -> Response:
         """Play a title over WebRTC. `Location` names the session, which DELETE ends."""
-        title = find_title(catalog, name)
+        title = catalog.find(name)
         if request.headers.get("content-type", "").partition(";")[0].strip().lower() != _SDP:
             raise HTTPException(415, f"the body must be {_SDP}")
         offer = (await request.body()).decode(errors="replace")
         try:
-            with refusals():
-                session_id, answer = await browsers.answer(title, offer, loop=loop)
+            session_id, answer = await browsers.answer(title, offer, loop=loop)
         except OfferError as error:
             raise HTTPException(400, str(error)) from error
         return Response(answer, 201, {"Location": f"/api/sessions/{session_id}"}, _SDP)
