@@ -11,8 +11,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from amc_client.play import Playback, Player
+from amc_client.play import Player
 from amc_codec.video.picture import Picture
+from amc_settings.commands import Playback
 from amc_settings.viewer import Viewer
 
 
@@ -47,8 +48,8 @@ def play(
 ) -> Generator[Picture, None, None]:
     """The pictures of a title, each at its time. Closing the iterator ends the session."""
     executor, shown, outcome = _CallerExecutor(), list[Picture](), Future[Any]()
-    playback = Playback(url, via, token, Path(ca_file) if ca_file else None, loop, seconds)
-    player = Player(playback, viewer or Viewer(), shown.append, executor)
+    playback = Playback(via, token, Path(ca_file) if ca_file else None, loop, seconds or None)
+    player = Player(url, playback, viewer or Viewer(), shown.append, executor)
     events = asyncio.new_event_loop()
     outcome.add_done_callback(lambda _: executor.waiting.put(None))
     receive = partial(_settle, outcome, lambda: events.run_until_complete(player.run()))

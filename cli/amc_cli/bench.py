@@ -1,9 +1,10 @@
 """The `bench` command."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -54,13 +55,7 @@ def _contest_line(contest: "Contest") -> str:
     return line + f"queue delay {contest.queue_delay_p95:.3f} s, 95th percentile"
 
 
-def _line(result: "Result") -> str:
-    from amc_lab.bench.peers.comparison import Score
-    from amc_lab.bench.peers.fairness import Contest
-
-    if isinstance(result, Score):
-        return _score_line(result)
-    return _contest_line(result) if isinstance(result, Contest) else _figure_line(result)
+_LINES: dict[str, Callable[[Any], str]] = {"peers": _score_line, "fairness": _contest_line}
 
 
 def bench(
@@ -102,6 +97,6 @@ def bench(
         for name in dict.fromkeys(names or USUAL):
             for figure in BENCHMARKS[name](setting):
                 results.setdefault(name, []).append(figure)
-                (console.say if as_json else print)(_line(figure))
+                (console.say if as_json else print)(_LINES.get(name, _figure_line)(figure))
     if as_json:
         console.print_json({name: [*map(asdict, figures)] for name, figures in results.items()})

@@ -20,14 +20,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Token = Annotated[str | None, typer.Option(metavar="T", help="The access token.")]
-Jobs = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Tasks at once; else one for each core.")
-]
-Scheduler = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. Needs the extra `cluster`."),
-]
 
 
 @contextlib.contextmanager
@@ -89,14 +81,16 @@ def _flag(one: Option) -> inspect.Parameter:
     return inspect.Parameter(one.name, place, default=default, annotation=Annotated[kind, flag])
 
 
-def flags_of(settings: type, build: Callable[..., Any], only: Collection[str] = ()) -> Any:
+def flags_of(
+    settings: type, build: Callable[..., Any] | None = None, only: Collection[str] = ()
+) -> Any:
     """A group with a flag for each option of a dataclass. `build` gets those that were given."""
     options = {one.name: one for one in options_of(settings) if one.name in only or not only}
 
     def group(**values: Any) -> Any:
         given = {name: value for name, value in values.items() if value is not None}
         given |= {name: round(given[name]) for name in given if options[name].kind is int}
-        return build(**given)
+        return build(**given) if build else usage_errors()(settings)(**given)
 
     group.__signature__ = inspect.Signature([*map(_flag, options.values())])  # type: ignore[attr-defined]
     return group
@@ -151,7 +145,7 @@ def refuse_overwriting(inputs: list[Path | None], outputs: list[Path | None]) ->
 
 
 def access_flags(
-    token: Token = None,
+    token: Annotated[str | None, typer.Option(metavar="T", help="The access token.")] = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow binding beyond loopback without a token.")
     ] = False,

@@ -7,29 +7,16 @@ import sys
 import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import asdict, replace
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from amc_cli import console
+from amc_cli import console, flags
 from amc_cli.config import Config
-from amc_cli.flags import (
-    Json,
-    Token,
-    access_flags,
-    flags_of,
-    link_flags,
-    link_settings,
-    parser,
-    usage_errors,
-    viewer_flags,
-    with_flags,
-)
 from amc_cli.titles import PIPE, refuse_json_in_pipe
 from amc_settings import units
-from amc_settings.server import ServerSettings
+from amc_settings.commands import Playback, ProxySettings, ServerSettings
 from amc_settings.viewer import Viewer
 from amc_wire.loop import settle
 from amc_wire.udp import show_address
@@ -39,19 +26,8 @@ if TYPE_CHECKING:
     from amc_wire.access import Access
 
 
-class LogLevel(StrEnum):
-    INFO = "info"
-    WARNING = "warning"
-    ERROR = "error"
-
-
-Seconds = Annotated[
-    float | None, typer.Option(min=0.001, metavar="N", help="Stop after N seconds.")
-]
-
-
 def _address(meaning: str) -> Any:
-    return typer.Option(parser=parser(units.address), metavar="HOST:PORT", help=meaning)
+    return typer.Option(parser=flags.parser(units.address), metavar="HOST:PORT", help=meaning)
 
 
 def on_signal(stop: Callable[[], None]) -> None:
@@ -83,7 +59,7 @@ async def _preparing(videos: Path | None, folder: Path) -> AsyncIterator[None]:
         await process.wait()
 
 
-@with_flags(access=access_flags, settings=flags_of(ServerSettings, usage_errors()(ServerSettings)))
+@flags.with_flags(access=flags.access_flags, settings=flags.flags_of(ServerSettings))
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="DIR", envvar="AMC_FOLDER", help="The titles.")],
     access: "Access",
@@ -91,14 +67,14 @@ def serve(
     videos: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Prepare new videos from here at start-up.")
     ] = None,
-    log_level: Annotated[LogLevel, typer.Option(help="The least to log.")] = LogLevel.INFO,
+    log_level: Annotated[Literal["info", "warning", "error"], typer.Option()] = "info",
     config: Config = None,
 ) -> None:
     """Stream the titles in a folder, with an API and a dashboard."""
     from amc_server.frontends.webrtc import ice_server as check_ice_server
     from amc_server.run import running
 
-    with usage_errors():
+    with flags.usage_errors():
         access.check_binding(settings.host)
         for url in settings.ice_server or ():
             check_ice_server(url)
@@ -124,53 +100,34 @@ def serve(
     asyncio.run(run())
 
 
-@with_flags(link=link_flags, access=access_flags)
+@flags.with_flags(
+    link=flags.link_flags, options=flags.flags_of(ProxySettings), access=flags.access_flags
+)
 def netem(
     listen: Annotated[Any, _address("Where clients send.")],
     to: Annotated[Any, _address("The server's media port, or its RTSP port.")],
     link: dict[str, Any],
     access: "Access",
-    rtsp: Annotated[
-        bool, typer.Option("--rtsp", help="Relay RTSP connections, and the UDP that they set up.")
-    ] = False,
-    same_losses: Annotated[
-        bool, typer.Option("--same-losses", help="Give all flows the same losses, to compare them.")
-    ] = False,
-    shared: Annotated[
-        bool, typer.Option("--shared", help="Put all flows in one queue, for one capacity.")
-    ] = False,
-    control: Annotated[Any, _address("Serve settings and counters over HTTP.")] = None,
-    as_json: Json = False,
+    options: ProxySettings,
+    as_json: flags.Json = False,
     config: Config = None,
 ) -> None:
     """Relay UDP through a lossy link. Prints its counters when stopped."""
     from amc_netem.run import relaying
 
-    settings = link_settings(link)
-    if control:
-        with usage_errors():
-            access.check_binding(control[0])
+    settings = flags.link_settings(link)
+    if options.control:
+        with flags.usage_errors():
+            access.check_binding(options.control[0])
     console.start_logging("info")
 
     async def run() -> dict[str, int]:
         stopping = asyncio.Event()
-        relay = relaying(
-            listen,
-            to,
-            settings,
-            same_losses=same_losses,
-            shared=shared,
-            rtsp=rtsp,
-            control=control,
-            access=access,
-        )
-        async with relay as (proxy, url):
+        async with relaying(listen, to, settings, options, access) as (proxy, url):
             on_signal(stopping.set)
             settle()
-            route = (
-                f"{'RTSP' if rtsp else 'UDP'} {show_address(proxy.address)} to {show_address(to)}"
-            )
-            console.say(f"Relaying {route}" + (f" with control at {url}" if url else ""))
+            kind, at = "RTSP" if options.rtsp else "UDP", f" with control at {url}" if url else ""
+            console.say(f"Relaying {kind} {show_address(proxy.address)} to {show_address(to)}{at}")
             await stopping.wait()
         return asdict(proxy.counters)
 
@@ -196,40 +153,28 @@ def _heartbeat(path: Path | None) -> Callable[[object], None]:
     return beat
 
 
-@with_flags(viewer=viewer_flags)
+@flags.with_flags(viewer=flags.viewer_flags, playback=flags.flags_of(Playback))
 def play(
     url: Annotated[str, typer.Argument(metavar="URL", help="http://HOST:PORT/titles/NAME")],
     viewer: Viewer,
-    via: Annotated[Any, _address("Send the media through this proxy.")] = None,
-    token: Token = None,
-    ca_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Trust this certificate for HTTPS.")
-    ] = None,
-    loop: Annotated[
-        bool, typer.Option("--loop", help="Play for ever, and reconnect after a failure.")
-    ] = False,
-    seconds: Seconds = None,
-    monitor: Annotated[
-        bool, typer.Option("--monitor", help="Show this viewer's pictures on the dashboard.")
-    ] = False,
+    playback: Playback,
     window: Annotated[
         bool, typer.Option("--window", help="Show the video, with sound. Needs the extra `window`.")
     ] = False,
     heartbeat: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Touch this file while pictures are shown.")
     ] = None,
-    as_json: Json = False,
+    as_json: flags.Json = False,
     config: Config = None,
 ) -> None:
     """Play a title from a server, into a window, a file or a pipe."""
-    from amc_client.play import Playback, Player
+    from amc_client.play import Player
 
     refuse_json_in_pipe(viewer.output, as_json)
     if viewer.mode.is_simulated:
         raise typer.BadParameter(f"repair mode {viewer.repair} exists only in `amc simulate`")
-    playback = Playback(url, via, token, ca_file, loop, seconds, monitor)
-    with usage_errors():
-        player = Player(playback, replace(viewer, window=window), _heartbeat(heartbeat))
+    with flags.usage_errors():
+        player = Player(url, playback, replace(viewer, window=window), _heartbeat(heartbeat))
     console.start_logging("info")
 
     async def run() -> "Report":

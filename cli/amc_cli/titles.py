@@ -9,18 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from amc_cli import console
-from amc_cli.flags import (
-    Jobs,
-    Json,
-    Scheduler,
-    encoding_flags,
-    parser,
-    refuse_overwriting,
-    usage_errors,
-    with_flags,
-)
-from amc_settings import units
+from amc_cli import console, flags
+from amc_settings.commands import RunOptions, SourceOptions
 from amc_settings.encoding import BESIDE_THE_STREAM, Encoding
 
 TitleFile = Annotated[Path, typer.Argument(metavar="TITLE.amc")]
@@ -54,7 +44,7 @@ def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:
         for video in videos:
             if (other := plan.setdefault(output / f"{video.stem}.amc", video)) != video:
                 raise typer.BadParameter(f"{other} and {video} would both become {video.stem}.amc")
-    refuse_overwriting([*videos], [*plan])
+    flags.refuse_overwriting([*videos], [*plan])
     return plan
 
 
@@ -79,54 +69,44 @@ def _summary_rows(summary: dict[str, Any]) -> list[list[str]]:
     ]
 
 
-@with_flags(encoding=encoding_flags)
+@flags.with_flags(
+    encoding=flags.encoding_flags,
+    run=flags.flags_of(RunOptions, only=("jobs", "scheduler")),
+    source=flags.flags_of(SourceOptions),
+)
 def prepare(
     videos: Annotated[list[Path], typer.Argument(metavar="VIDEO...", help="Files, or folders.")],
     output: Annotated[Path, _output("TITLE.amc|DIR", "The title, or a folder for titles.")],
     encoding: Encoding,
-    frames: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Only the first N.")
-    ] = None,
-    size: Annotated[
-        Any, typer.Option(parser=parser(units.picture_size), metavar="WxH", help="Scale.")
-    ] = None,
-    fps: Annotated[
-        Fraction | None,
-        typer.Option(
-            parser=parser(units.frame_rate), metavar="N", help="Convert to this frame rate."
-        ),
-    ] = None,
-    copy: Annotated[
-        bool, typer.Option("--copy", help="Keep the slices of a Constrained Baseline file.")
-    ] = False,
-    sound: Annotated[bool, typer.Option(help="Keep the sound, as Opus.")] = True,
+    run: RunOptions,
+    source: SourceOptions,
     update: Annotated[
         bool, typer.Option("--update", help="Skip videos whose title is newer than they are.")
     ] = False,
-    jobs: Jobs = None,
-    scheduler: Scheduler = None,
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Code videos, with their alternative macroblocks, into titles."""
-    from amc_title.batch import Options, prepare_all
+    from amc_title.batch import prepare_all
     from amc_title.executors import open_pool
 
-    if copy and (
-        size or encoding != Encoding(**{name: vars(encoding)[name] for name in BESIDE_THE_STREAM})
-    ):
-        raise typer.BadParameter(
-            "--copy keeps the stream as it is, so it cannot be coded otherwise"
-        )
+    beside = Encoding(**{name: vars(encoding)[name] for name in BESIDE_THE_STREAM})
+    if source.copy and (source.size or encoding != beside):
+        raise typer.BadParameter("--copy keeps the stream as it is: it cannot be coded otherwise")
     plan = _plan(videos, output)
     wanted = {
         path: video for path, video in plan.items() if not (update and _is_newer(path, video))
     }
-    options, summaries, failed = Options(encoding, size, fps, frames, copy, sound), [], False
+    summaries, failed = [], False
     console.start_logging("warning", "amc: %(message)s")
     task = f"Preparing {next(iter(wanted.values())).name if len(wanted) == 1 else 'videos'}"
-    with open_pool(jobs, scheduler) as pool:
+    with open_pool(run.jobs, run.scheduler) as pool:
         for outcome in prepare_all(
-            wanted, options, pool, console.load_kernels, lambda: console.progress(task, "pictures")
+            wanted,
+            encoding,
+            source,
+            pool,
+            console.load_kernels,
+            lambda: console.progress(task, "pictures"),
         ):
             if isinstance(outcome, Exception):
                 console.complain(outcome)
@@ -153,7 +133,7 @@ def info(
     verify: Annotated[
         bool, typer.Option("--verify", help="Check every byte against its checksum.")
     ] = False,
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Describe a title."""
     from amc_title.reader import Title
@@ -170,12 +150,12 @@ def info(
 def export(
     title: TitleFile,
     output: Annotated[Path, _output("FILE.264", "The file to write, or - for a pipe.")],
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Write a title's default stream in Annex B form."""
     from amc_title.reader import Title
 
-    refuse_overwriting([title], [output])
+    flags.refuse_overwriting([title], [output])
     refuse_json_in_pipe(output, as_json)
     opened = Title(title)
     with contextlib.nullcontext(sys.stdout.buffer) if output == PIPE else output.open("wb") as file:
@@ -190,16 +170,16 @@ def decode(
     sp_macroblocks: Annotated[
         bool, typer.Option("--sp-macroblocks", help="Accept them although the stream does not say.")
     ] = False,
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Decode an H.264 Baseline stream with amcstream's own decoder."""
     from amc_codec.decode.stream import decode_file
     from amc_codec.syntax.parameter_sets import DECLARE_SP_MACROBLOCKS
     from amc_codec.video.sink import RAW_SUFFIXES, RawSink, check_suffix
 
-    with usage_errors():
+    with flags.usage_errors():
         check_suffix(output, RAW_SUFFIXES)
-    refuse_overwriting([stream], [output])
+    flags.refuse_overwriting([stream], [output])
     refuse_json_in_pipe(output, as_json)
     pictures = decode_file(stream, console.load_kernels, [DECLARE_SP_MACROBLOCKS] * sp_macroblocks)
     first, count = next(pictures), 0

@@ -8,23 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from amc_cli import console
-from amc_cli.flags import (
-    Jobs,
-    Json,
-    Scheduler,
-    flags_of,
-    link_flags,
-    link_settings,
-    parser,
-    refuse_overwriting,
-    usage_errors,
-    viewer_flags,
-    with_flags,
-)
-from amc_cli.streaming import Seconds, on_signal
+from amc_cli import console, flags
+from amc_cli.streaming import on_signal
 from amc_cli.titles import PIPE, TitleFile, refuse_json_in_pipe
 from amc_settings import units
+from amc_settings.commands import RunOptions
 from amc_settings.link import LinkSettings
 from amc_settings.methods import CONCEALMENTS
 from amc_settings.viewer import Viewer
@@ -43,18 +31,22 @@ def _describe(link: LinkSettings) -> str:
     return f"{loss}{bursts}, {2000 * link.delay:g} ms round trip"
 
 
-@with_flags(link=link_flags, chosen=flags_of(Viewer, dict, only=("repair", "ahead")))
+@flags.with_flags(
+    link=flags.link_flags, chosen=flags.flags_of(Viewer, dict, only=("repair", "ahead"))
+)
 def demo(
     link: dict[str, Any],
     chosen: dict[str, Any],
     video: Annotated[
         Path | None, typer.Argument(metavar="[VIDEO]", help="Else a generated clip.")
     ] = None,
-    seconds: Seconds = None,
+    seconds: Annotated[
+        float | None, typer.Option(min=0.001, metavar="N", help="Else for ever.")
+    ] = None,
     port: Annotated[
         int, typer.Option(min=0, max=65535, metavar="N", help="The dashboard's.")
     ] = 8080,
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Show repair beside no repair, on a link with 5% loss in bursts of 3 and 60ms delay.
 
@@ -67,8 +59,10 @@ def demo(
     from amc_title.prepare import prepare
     from amc_wire import udp
 
-    settings = link_settings(_DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link)
-    with usage_errors():
+    settings = flags.link_settings(
+        _DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link
+    )
+    with flags.usage_errors():
         viewer = replace(Viewer("amc1"), **chosen)
     if viewer.repair in ("none", "switch") or viewer.mode.is_simulated:
         raise typer.BadParameter(f"the demo cannot show repair mode {viewer.repair} beside none")
@@ -104,7 +98,7 @@ def demo(
         console.print_table([["Repair", *reports], *console.report_rows(*reports.values())])
 
 
-@with_flags(link=link_flags, viewer=viewer_flags)
+@flags.with_flags(link=flags.link_flags, viewer=flags.viewer_flags)
 def simulate(
     title: TitleFile,
     link: dict[str, Any],
@@ -121,14 +115,16 @@ def simulate(
     drop: Annotated[
         Any,
         typer.Option(
-            parser=parser(units.slice_list), metavar="PICTURE:SLICE,...", help="Lose these; from 0."
+            parser=flags.parser(units.slice_list),
+            metavar="PICTURE:SLICE,...",
+            help="Lose these; from 0.",
         ),
     ] = None,
     runs: Annotated[int, typer.Option(min=1, metavar="N", help="Report the means of N runs.")] = 1,
     save_sent: Annotated[
         Path | None, typer.Option(metavar="FILE", help="What the server sent.")
     ] = None,
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Run server, link and viewer on a virtual clock."""
     from amc_lab.simulate import simulate as run
@@ -137,8 +133,10 @@ def simulate(
     if feedback_delay and "delay" in link:
         raise typer.BadParameter("give either --feedback-delay or --delay")
     refuse_json_in_pipe(viewer.output, as_json)
-    refuse_overwriting([title, viewer.reference], [viewer.output, viewer.save_stream, save_sent])
-    settings, opened = link_settings(link), Title(title)
+    flags.refuse_overwriting(
+        [title, viewer.reference], [viewer.output, viewer.save_stream, save_sent]
+    )
+    settings, opened = flags.link_settings(link), Title(title)
     console.load_kernels(viewer.mode.pictures, CONCEALMENTS[viewer.conceal])
     with console.progress("Simulating", "runs") as progress:
         report = run(
@@ -154,6 +152,7 @@ def simulate(
     console.print_report(report, as_json=as_json, beside_pipe=viewer.output == PIPE)
 
 
+@flags.with_flags(options=flags.flags_of(RunOptions))
 def lab(
     experiment: Annotated[
         str,
@@ -167,51 +166,31 @@ def lab(
         Path, typer.Option("--video", metavar="VIDEO", help="The clip to measure on.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="For the results.")],
-    runs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Runs of each scenario.")
-    ] = None,
-    frames: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Only the first N.")
-    ] = None,
+    options: RunOptions,
     section: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Only the section whose name starts so. Repeatable."),
     ] = None,
-    traces: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="The traces.  [default: ../traces from the video]"),
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Seeds every random effect.")] = 1,
-    jobs: Jobs = None,
-    scheduler: Scheduler = None,
-    as_json: Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Run an experiment, and write CSV files, plots and an HTML report."""
     from amc_codec.jit.kernel import import_all_kernels
     from amc_codec.video.source import VideoSource
-    from amc_lab.experiments.conduct import RunOptions, conduct
+    from amc_lab.experiments.conduct import conduct
     from amc_lab.experiments.declaration import load
     from amc_lab.experiments.layout import lay_out
 
-    conditions = RunOptions(
-        video,
-        runs,
-        frames,
-        traces or video.absolute().parent.parent / "traces",
-        seed,
-        jobs,
-        scheduler,
-    )
-    with usage_errors():
+    traces = options.traces or video.absolute().parent.parent / "traces"
+    with flags.usage_errors():
         declared = load(experiment).only(section) if section else load(experiment)
-        plans = lay_out(declared, seed, conditions.traces)
+        plans = lay_out(declared, options.seed, traces)
     skipped = {plan.section.name: plan.skipped for plan in plans if plan.skipped}
     VideoSource(video).close()
     for name, reason in skipped.items():
         console.say(f"Skipping {name!r}: {reason}")
     import_all_kernels()
     console.load_kernels()
-    report = conduct(declared, conditions, output, console.progress)
+    report = conduct(declared, plans, video, options, output, console.progress)
     if as_json:
         console.print_json(
             {"report": str(report), "results": str(output / "results.csv"), "skipped": [*skipped]}

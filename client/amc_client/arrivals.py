@@ -48,10 +48,8 @@ class ArrivalLog:
             if reported := range(first, stream.unseen)[:room]:
                 ages = [now - times[one] if one in times else None for one in reported]
                 blocks.append(StreamArrivals(ssrc, reported.start, ages))
-                room, stream.unreported = (
-                    room - len(reported),
-                    max(reported.stop, stream.unreported),
-                )
+                room = room - len(reported)
+                stream.unreported = max(reported.stop, stream.unreported)
                 oldest = stream.unreported - _LOOK_BACK
                 stream.times = {one: at for one, at in times.items() if one >= oldest}
             self.pending += stream.unseen - stream.unreported

@@ -84,10 +84,8 @@ class LossDetector:
         if is_original:
             self._overdue, self.awaited_tick = 0, tick + marker
         else:
-            self._presumes_lossless, self.awaited_tick = (
-                False,
-                max(self.awaited_tick, tick + marker),
-            )
+            self._presumes_lossless = False
+            self.awaited_tick = max(self.awaited_tick, tick + marker)
 
     def expect(self, unseen: int, sent_ticks: int, now: float) -> None:
         """The packets before `unseen`, and all of so many ticks, should have come by now."""

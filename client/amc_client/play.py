@@ -9,8 +9,6 @@ import contextlib
 import logging
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from pathlib import Path
 
 from amc_client.api import ServerApi, ServerError, split_title_url
 from amc_client.connection import Connection
@@ -23,33 +21,21 @@ from amc_client.window import load_pygame
 from amc_codec.jit.kernel import load_kernels
 from amc_codec.video.files import videos_in
 from amc_codec.video.picture import Picture
+from amc_settings.commands import Playback
 from amc_settings.methods import CONCEALMENTS, load
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.request import SessionRequest
-from amc_wire.udp import Address
 
 _RETRY_SECONDS = 1.0
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Playback:
-    """Where to play from, and for how long."""
-
-    url: str
-    via: Address | None = None  # a proxy for the media
-    token: str | None = None
-    ca_file: Path | None = None
-    loop: bool = False  # play for ever, and reconnect after any failure that may pass
-    seconds: float | None = None  # of video, after which to stop
-    monitor: bool = False  # send previews to the dashboard
-
-
 class Player:
     def __init__(
         self,
+        url: str,
         playback: Playback,
         viewer: Viewer,
         on_picture: Callable[[Picture], None] = lambda _picture: None,
@@ -58,7 +44,7 @@ class Player:
         """`decoding` must do its work in order, one piece at a time."""
         self._decoding = decoding or ThreadPoolExecutor(1)
         self._playback, self._viewer, self._on_picture = playback, viewer, on_picture
-        self._base, title = split_title_url(playback.url)
+        self._base, title = split_title_url(url)
         if not title and viewer.reference and viewer.reference.is_dir():
             title = next((video.stem for video in videos_in(viewer.reference)), "")
         load(CONCEALMENTS[viewer.conceal])

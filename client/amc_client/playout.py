@@ -214,10 +214,8 @@ class PlayoutBuffer:
             return None
         # Each picture has a packet at the least, so too few are missing for all to be lost.
         (sequence, last_tick), target = self._progress.last_packet, min(self._received)
-        missing, absent = (
-            min(self._received[target].payloads) - sequence - 1,
-            target - last_tick - 1,
-        )
+        missing = min(self._received[target].payloads) - sequence - 1
+        absent = target - last_tick - 1
         return target if missing < absent or absent > self._depth else None
 
     def _cross_gap(self, target: int) -> list[AccessUnit]:

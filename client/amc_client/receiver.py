@@ -11,23 +11,11 @@ from amc_client.playout import Due, PlayoutBuffer
 from amc_client.reporter import Reporter
 from amc_client.sound_buffer import SoundBuffer
 from amc_settings.viewer import Viewer
-from amc_wire import arrivals
+from amc_wire import arrivals, rtp
 from amc_wire.h264 import is_well_formed
 from amc_wire.messages import Description
 from amc_wire.parity import Recovery
 from amc_wire.rtcp import Playhead, RtcpCompound, SenderInfo, SenderState
-from amc_wire.rtp import (
-    MEDIA,
-    PARITY,
-    RESEND,
-    SOUND,
-    SOUND_RESEND,
-    PacketError,
-    RtpPacket,
-    TickClock,
-    is_rtcp,
-    unwrap,
-)
 from amc_wire.srtp import Protection
 
 SILENCE_LIMIT = 8.0  # seconds without a packet after which the stream counts as gone
@@ -49,7 +37,7 @@ class Receiver:
         self.seconds_link_slow = 0.0
         self._description, self._viewer = description, viewer
         self._protection = Protection(description.feedback_key, description.media_key)
-        self._ticks = TickClock(description.rate, description.first_timestamp)
+        self._ticks = rtp.TickClock(description.rate, description.first_timestamp)
         self._clock = PlayoutClock(self._ticks.interval)
         self._buffer = PlayoutBuffer(description, viewer)
         self._recovery = Recovery(self._ticks) if viewer.mode.has_parity else None
@@ -57,10 +45,10 @@ class Receiver:
             description.first_sequence, viewer.latency, presumes_lossless=presumes_lossless
         )
         self._reach = viewer.latency + viewer.seconds_ahead + _FURTHEST_AHEAD
-        self._ssrcs = dict.fromkeys((RESEND, PARITY), description.repair_ssrc)
-        self._ssrcs[MEDIA], self._sound = description.ssrc, None
+        self._ssrcs = dict.fromkeys((rtp.RESEND, rtp.PARITY), description.repair_ssrc)
+        self._ssrcs[rtp.MEDIA], self._sound = description.ssrc, None
         if sound := description.sound:
-            self._ssrcs |= {SOUND: sound.ssrc, SOUND_RESEND: sound.repair_ssrc}
+            self._ssrcs |= {rtp.SOUND: sound.ssrc, rtp.SOUND_RESEND: sound.repair_ssrc}
             self._sound = SoundBuffer(sound, description.rate, viewer.latency, self._reach)
         self._reporter = Reporter(description, viewer, self._losses, self._sound, now)
         self._received_at, self._stop_at = now, math.inf
@@ -109,11 +97,11 @@ class Receiver:
         coming = self._buffer.coming
         try:
             data = self._protection.unprotect(data)
-            if is_rtcp(data):
+            if rtp.is_rtcp(data):
                 self._take_control(RtcpCompound.parse(data), now)
             else:
-                self._take_packet(RtpPacket.parse(data), now)
-        except PacketError:
+                self._take_packet(rtp.RtpPacket.parse(data), now)
+        except rtp.PacketError:
             pass
         if self._buffer.coming != coming:
             self._clock.cancel_start()
@@ -178,7 +166,7 @@ class Receiver:
     def _check_tick(self, tick: int) -> int:
         newest = max(self._buffer.tick, self._buffer.sent_ticks)
         if not 0 <= tick < newest + self._reach / self._ticks.interval:
-            raise PacketError("a timestamp from another time")
+            raise rtp.PacketError("a timestamp from another time")
         return tick
 
     def _tick_of(self, timestamp: int) -> int:
@@ -200,36 +188,37 @@ class Receiver:
 
     def _take_sender_report(self, info: SenderInfo, state: SenderState, now: float) -> None:
         last = info.ntp_timestamp if self._sender_time is None else self._sender_time
-        if unwrap(info.ntp_timestamp, last, 64) < last:
+        if rtp.unwrap(info.ntp_timestamp, last, 64) < last:
             return
-        self._sender_time = unwrap(info.ntp_timestamp, last, 64)
+        self._sender_time = rtp.unwrap(info.ntp_timestamp, last, 64)
         self._reporter.on_sender_report(info.ntp_timestamp, now)
         self._clock.follow(state, now)
         self._buffer.follow(state)
         unseen = self._description.first_sequence + info.packet_count
-        self._losses.expect(unwrap(unseen, self._losses.unseen, 32), state.sent_ticks, now)
+        self._losses.expect(rtp.unwrap(unseen, self._losses.unseen, 32), state.sent_ticks, now)
 
-    def _take_packet(self, packet: RtpPacket, now: float) -> None:
+    def _take_packet(self, packet: rtp.RtpPacket, now: float) -> None:
         kind = packet.payload_type
         if packet.ssrc != self._ssrcs.get(kind):
             return
         self._received_at = now
         self._reporter.on_packet(packet, now)
-        if self._sound and kind in (SOUND, SOUND_RESEND):
-            original = packet if kind == SOUND else packet.as_original()
-            self._sound.add(original, self._buffer.tick, now, is_original=kind == SOUND)
-        elif kind == MEDIA:
+        if self._sound and kind in (rtp.SOUND, rtp.SOUND_RESEND):
+            original = packet if kind == rtp.SOUND else packet.as_original()
+            self._sound.add(original, self._buffer.tick, now, is_original=kind == rtp.SOUND)
+        elif kind == rtp.MEDIA:
             self._take_media(packet, now, is_original=True)
-        elif kind == RESEND:
+        elif kind == rtp.RESEND:
             self._take_media(packet.as_original(), now)
         elif self._recovery:
             tick = self._tick_of(packet.timestamp)
             for restored in self._recovery.add_parity(packet, tick, self._losses.unseen):
                 self._take_media(restored, now)
 
-    def _take_media(self, packet: RtpPacket, now: float, *, is_original: bool = False) -> None:
+    def _take_media(self, packet: rtp.RtpPacket, now: float, *, is_original: bool = False) -> None:
         losses, buffer = self._losses, self._buffer
-        sequence, tick = unwrap(packet.sequence, losses.unseen, 16), self._tick_of(packet.timestamp)
+        sequence = rtp.unwrap(packet.sequence, losses.unseen, 16)
+        tick = self._tick_of(packet.timestamp)
         if sequence >= losses.unseen + MAX_GAP or not is_well_formed(packet.payload):
             return
         expected_at = min(self._expected_at(tick), now)
@@ -250,7 +239,7 @@ class Receiver:
         for restored in self._recovery.add_media(sequence, packet, tick) if self._recovery else ():
             self._take_media(restored, now)
 
-    def _time_first_picture(self, packet: RtpPacket, now: float) -> None:
+    def _time_first_picture(self, packet: rtp.RtpPacket, now: float) -> None:
         """It leaves at twice the title's rate, so it shows whether the link has that rate once."""
         if self._first_arrival is None:
             self._first_arrival = now

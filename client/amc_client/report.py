@@ -83,8 +83,6 @@ class ReportBuilder:
         if report.default_bytes:
             report.overhead = report.sent_bytes / report.default_bytes - 1
         if self._scores:
-            report.psnr_y, report.psnr_y_by_frame = (
-                self._score_sum / report.frames,
-                list(self._scores),
-            )
+            report.psnr_y = self._score_sum / report.frames
+            report.psnr_y_by_frame = list(self._scores)
         return report

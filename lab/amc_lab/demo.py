@@ -6,13 +6,13 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
-from amc_client.play import Playback, Player
+from amc_client.play import Player
 from amc_client.report import Report
 from amc_netem.run import relaying
 from amc_server.run import running
+from amc_settings.commands import Playback, ProxySettings, ServerSettings
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
-from amc_settings.server import ServerSettings
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
 
@@ -43,13 +43,17 @@ async def demo(
     async with (
         running(title.path.parent, ServerSettings(port=port, media_port=0, rtsp=False)) as server,
         relaying(
-            _ANY_PORT, server.media_address, link, same_losses=True, control=_ANY_PORT
+            _ANY_PORT,
+            server.media_address,
+            link,
+            ProxySettings(same_losses=True, control=_ANY_PORT),
         ) as relay,
     ):
         proxy, server.link.url = relay
         url = f"{server.url}/titles/{quote(title.name)}"
-        playback = Playback(url, proxy.address, loop=True, seconds=seconds, monitor=True)
+        playback = Playback(proxy.address, loop=True, seconds=seconds, monitor=True)
         players = {
-            one.repair: Player(playback, one) for one in (replace(healed, repair="none"), healed)
+            one.repair: Player(url, playback, one)
+            for one in (replace(healed, repair="none"), healed)
         }
         yield Demo(server.url, players)

@@ -46,10 +46,8 @@ class LossFreeRun:
             idr = _is_idr(nals)
             if not (idr or at == self._tick + 1):  # what follows a gap has no loss-free twin
                 continue
-            shown, self._tick = (
-                self._decoder.decode(nals, idr=idr, whole=self._is_in_order).picture,
-                at,
-            )
+            shown = self._decoder.decode(nals, idr=idr, whole=self._is_in_order).picture
+            self._tick = at
         return shown is not None and self._tick == tick and shown.checksum() == picture.checksum()
 
 

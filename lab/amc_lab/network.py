@@ -74,7 +74,7 @@ class Network:
         elif self._sending_at <= now:
             for data, _ in self.session.poll(now):
                 self._send(data, now)
-            if job := self.session.take_job():
+            if job := self.session.scheduler.take_job():
                 self.run_job(job)
         elif self.receiver.is_abandoned(now):
             raise ConnectionError(f"nothing crossed the link for {SILENCE_LIMIT:g} s")
@@ -83,7 +83,7 @@ class Network:
 
     def run_job(self, job: Job) -> None:
         """On the virtual clock, work takes no time."""
-        self.session.complete(job, job.run(), self.now)
+        self.session.scheduler.complete(job, job.run(), self.now)
 
     def _send(self, data: bytes, now: float) -> None:
         if self.first_sent_at is None and not is_rtcp(data):

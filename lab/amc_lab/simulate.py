@@ -113,10 +113,8 @@ class Scenario:
         kind = partial(_BoundScreen, title) if viewer.repair == "bound" else Screen
         screen = kind(viewer, description, builder)
         loss_free = LossFreeRun(title, is_in_order=not viewer.interleave)
-        clock, screen.is_intact = (
-            TickClock(title.rate, description.first_timestamp),
-            loss_free.shows,
-        )
+        clock = TickClock(title.rate, description.first_timestamp)
+        screen.is_intact = loss_free.shows
 
         def on_picture(timestamp: int, nals: list[bytes]) -> None:
             loss_free.add(round(clock.tick(timestamp, session.timeline.tick)), nals)

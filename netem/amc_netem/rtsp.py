@@ -96,10 +96,8 @@ class RtspProxy(Relay):
                 transport, track = answer.get("Transport"), tracks.get(answer.get("CSeq"))
                 if track and (ports := rtsp.number_pair(transport, "server_port")):
                     track.server = [(server.get_extra_info("peername")[0], port) for port in ports]
-                    asked, own = (
-                        (track.client[0][1], track.client[1][1]),
-                        _ports(track.toward_client),
-                    )
+                    asked = (track.client[0][1], track.client[1][1])
+                    own = _ports(track.toward_client)
                     transport = rtsp.with_number_pair(transport, "client_port", asked)
                     answer.set("Transport", rtsp.with_number_pair(transport, "server_port", own))
 

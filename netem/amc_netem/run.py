@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from amc_netem.proxy import Proxy
 from amc_netem.relay import Relay
 from amc_netem.rtsp import RtspProxy
+from amc_settings.commands import ProxySettings
 from amc_settings.link import LinkSettings
 from amc_wire import udp
 from amc_wire.access import Access
@@ -17,19 +18,18 @@ async def relaying(
     listen: Address,
     server: Address,
     settings: LinkSettings,
-    *,
-    rtsp: bool = False,
-    control: Address | None = None,
+    options: ProxySettings | None = None,
     access: Access | None = None,
-    **sharing: bool,
 ) -> AsyncIterator[tuple[Relay, str | None]]:
     """The block is given the proxy, and the URL of its control interface if it has one."""
-    access = access or Access()
+    access, options = access or Access(), options or ProxySettings()
+    control = options.control
+    sharing = {"same_losses": options.same_losses, "shared": options.shared}
     if udp.resolve(server) == udp.resolve(listen):
         raise ValueError("the proxy cannot relay to its own address")
     if control:
         access.check_binding(control[0])
-    proxy = (RtspProxy if rtsp else Proxy)(listen, server, settings, **sharing)
+    proxy = (RtspProxy if options.rtsp else Proxy)(listen, server, settings, **sharing)
     with contextlib.closing(proxy):
         if control is None:
             yield proxy, None

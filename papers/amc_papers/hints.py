@@ -7,7 +7,8 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from amc_codec.conceal.damaged import CONCEALED, DamagedPicture, paint, set_motion, start_concealing
+from amc_codec.conceal.damaged import CONCEALED, DamagedPicture
+from amc_codec.conceal.steps import paint, set_motion, start_concealing
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import signed
 from amc_codec.jit.types import Int32, array_of

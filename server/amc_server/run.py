@@ -17,7 +17,7 @@ from amc_server.session.description import WorkerIndex
 from amc_server.workers.pool import WorkerPool
 from amc_server.workers.sockets import bind_shared
 from amc_server.workers.worker import WorkerSettings
-from amc_settings.server import ServerSettings
+from amc_settings.commands import ServerSettings
 from amc_title.catalog import Catalog
 from amc_wire.access import Access
 from amc_wire.udp import Address, check_free

@@ -5,7 +5,7 @@ from typing import Literal
 
 from amc_settings import methods
 from amc_settings.methods import ALTERNATIVES, CONCEALMENTS, DRIFT_ESTIMATES, ENCODERS, Plugin
-from amc_settings.option import check, option
+from amc_settings.option import Options, option
 from amc_settings.units import BIT_RATE, SHARE
 
 BESIDE_THE_STREAM = ("alternatives", "alt_qp", "max_size", "side_info")  # settings that fit --copy
@@ -26,7 +26,7 @@ _RESILIENCE = (
 
 
 @dataclass(frozen=True)
-class Encoding:
+class Encoding(Options):
     """Give at most one rate, and at most one way to slice."""
 
     qp: int | None = option(None, "A fixed quantiser; by default 28.", limits=(1, 51))
@@ -71,7 +71,7 @@ class Encoding:
     )
 
     def __post_init__(self) -> None:
-        check(self)
+        super().__post_init__()
         self._check_encoder()
         if sum(rate is not None for rate in (self.qp, self.crf, self.bitrate)) > 1:
             raise ValueError("give only one of qp, crf and bitrate")

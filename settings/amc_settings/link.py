@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from amc_settings.option import check, option
+from amc_settings.option import Options, option
 from amc_settings.units import BIT_RATE, FILE, SHARE, TIME
 
 _CHANCE, _WAIT = (0, 1), (0, 60)
 
 
 @dataclass(frozen=True)
-class LinkSettings:
+class LinkSettings(Options):
     """Delay and jitter apply each way, `feedback_loss` toward the server, the rest from it."""
 
     loss: float = option(0.0, "Packets lost toward the client.", SHARE, limits=_CHANCE)
@@ -29,7 +29,7 @@ class LinkSettings:
     bit_errors: float = option(0.0, "Such as 1e-5. A packet that is hit is lost.", limits=_CHANCE)
 
     def __post_init__(self) -> None:
-        check(self)
+        super().__post_init__()
         if self.rate is not None and not self.rate > 0:
             raise ValueError("rate must be above 0")
         if self.loss_trace is not None and (self.loss or self.burst):

@@ -49,16 +49,19 @@ def options_of(settings: type) -> list[Option]:
     return found
 
 
-def check(settings: Any) -> None:
-    """Refuse values that are outside their limits, or not among their choices."""
-    for one in options_of(settings.__class__):
-        if (value := getattr(settings, one.name)) is None:
-            continue
-        if one.choices and value not in one.choices:
-            kind = one.choices.kind if isinstance(one.choices, Table) else one.flag
-            raise ValueError(f"unknown {kind} {value!r}: choose from {', '.join(one.choices)}")
-        (least, most), show = one.limits, one.unit.show
-        if least > -math.inf and not least <= value <= most:
-            span = f"between {show(least)} and {show(most)}"
-            span = span if most < math.inf else f"at least {show(least)}"
-            raise ValueError(f"{one.flag} must be {span}, not {show(value)}")
+class Options:
+    """The base of such a dataclass."""
+
+    def __post_init__(self) -> None:
+        settings: type = type(self)
+        for one in options_of(settings):
+            if (value := getattr(self, one.name)) is None:
+                continue
+            if one.choices and value not in one.choices:
+                kind = one.choices.kind if isinstance(one.choices, Table) else one.flag
+                raise ValueError(f"unknown {kind} {value!r}: choose from {', '.join(one.choices)}")
+            (least, most), show = one.limits, one.unit.show
+            if least > -math.inf and not least <= value <= most:
+                span = f"between {show(least)} and {show(most)}"
+                span = span if most < math.inf else f"at least {show(least)}"
+                raise ValueError(f"{one.flag} must be {span}, not {show(value)}")

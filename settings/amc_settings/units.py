@@ -42,19 +42,6 @@ def bit_rate(text: object) -> float:
     return number * {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[match[1]]
 
 
-class Unit(NamedTuple):
-    metavar: str
-    parse: Callable[[str], Any] | None = None  # None for a plain number
-    show: Callable[[Any], str] = "{:,.10g}".format
-
-
-NUMBER, FILE, BIT_RATE = Unit("N"), Unit("FILE", Path), Unit("BITS", bit_rate)
-SHARE = Unit("N%", share, lambda value: f"{100 * value:g}%")
-TIME = Unit(
-    "TIME", duration, lambda value: f"{1000 * value:g}ms" if 0 < value < 1 else f"{value:g}s"
-)
-
-
 def frame_rate(text: str) -> Fraction:
     try:
         rate = Fraction(text.strip()).limit_denominator(1001)
@@ -86,3 +73,17 @@ def slice_list(text: str) -> frozenset[tuple[int, int]]:
     if None in matches:
         raise ValueError(f"{text!r} is not a list of PICTURE:SLICE such as 10:2,11:0")
     return frozenset((int(match[1]), int(match[2])) for match in matches if match)
+
+
+class Unit(NamedTuple):
+    metavar: str
+    parse: Callable[[str], Any] | None = None  # None for a plain number
+    show: Callable[[Any], str] = "{:,.10g}".format
+
+
+NUMBER, FILE, BIT_RATE = Unit("N"), Unit("FILE", Path), Unit("BITS", bit_rate)
+SHARE = Unit("N%", share, lambda value: f"{100 * value:g}%")
+TIME = Unit(
+    "TIME", duration, lambda value: f"{1000 * value:g}ms" if 0 < value < 1 else f"{value:g}s"
+)
+ADDRESS = Unit("HOST:PORT", address)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from amc_settings.methods import CONCEALMENTS, REPAIR_MODES, RepairMode
-from amc_settings.option import check, option
+from amc_settings.option import Options, option
 from amc_settings.units import BIT_RATE, FILE, SHARE, TIME
 
 DEFAULT_AHEAD = 10.0
@@ -14,7 +14,7 @@ _CONTAINERS = ".mp4", ".mkv"
 
 
 @dataclass(frozen=True)
-class Viewer:
+class Viewer(Options):
     """Add a new option last, since a program may give these by position."""
 
     repair: str = option("auto", "How the server answers a loss.", choices=REPAIR_MODES)
@@ -61,7 +61,7 @@ class Viewer:
     )
 
     def __post_init__(self) -> None:
-        check(self)
+        super().__post_init__()
         for name in "reference", "output", "save_stream":
             if isinstance(path := getattr(self, name), str):
                 object.__setattr__(self, name, Path(path))

@@ -180,12 +180,10 @@ def test_a_switch_lands_on_the_primary_picture(clip, role, fmo):
 @pytest.mark.parametrize("is_first", [True, False])
 def test_expected_distortion_is_near_the_mean_of_simulated_losses(foreman, estimate, is_first):
     encoding = Encoding(loss_aware=estimate, expected_loss=0.1, decoders=60, slices=5, refs=2)
-    encoder, pictures, expected, lumas = (
-        ResilientEncoder(foreman[1], encoding, is_first=is_first),
-        [],
-        [],
-        [],
-    )
+    encoder = ResilientEncoder(foreman[1], encoding, is_first=is_first)
+    pictures = []
+    expected = []
+    lumas = []
     for source in foreman[0]:
         pictures.append(encoder.add(source)[0])
         expected.append(encoder.estimate.drift[0])
@@ -210,11 +208,9 @@ def test_expected_distortion_is_near_the_mean_of_simulated_losses(foreman, estim
 
 @pytest.mark.parametrize("fmo", [None, "checkerboard"])
 def test_hidden_codes_are_read_back(foreman, fmo):
-    encoder, pictures, hidden = (
-        ResilientEncoder(foreman[1], Encoding(nnec=True, slices=9, fmo=fmo)),
-        [],
-        [],
-    )
+    encoder = ResilientEncoder(foreman[1], Encoding(nnec=True, slices=9, fmo=fmo))
+    pictures = []
+    hidden = []
     for source in foreman[0]:
         pictures.append(encoder.add(source)[0])
         hidden += encoder.hidden

@@ -210,10 +210,8 @@ def test_standard_gstreamer_gains_two_decibels(data, tmp_path):
             link = stack.enter_context(
                 proxy(urlsplit(one.rtsp).netloc, "--rtsp", "--loss", "3%", "--delay", "60ms")
             )
-            url, options = (
-                f"rtsp://{link.address}/foreman?repair={mode}",
-                ("protocols=udp", "latency=100"),
-            )
+            url = f"rtsp://{link.address}/foreman?repair={mode}"
+            options = ("protocols=udp", "latency=100")
             players[mode] = stack.enter_context(gstreamer(url, tmp_path / mode, *options))
         for mode, player in players.items():
             assert player.process.wait(60) == 0, player.log

@@ -98,7 +98,7 @@ from pathlib import Path
 import amc_cli.main, amcstream
 from amc_codec.jit.kernel import KERNELS
 from amc_server.run import running
-from amc_settings.server import ServerSettings
+from amc_settings.commands import ServerSettings
 
 video, folder = sys.argv[1], Path(sys.argv[2])
 encoding = amcstream.Encoding(**json.loads(sys.argv[3]))

@@ -57,9 +57,7 @@ def test_the_mirror_equals_the_viewer_once_feedback_has_arrived(
 
     def record(self, number):
         picture = decode(self, number)
-        sent = next(
-            one for one in net.session.sender._sent_packets.pictures if one.number == number
-        )
+        sent = next(one for one in net.session.sender.sent_packets.pictures if one.number == number)
         mirrored_pictures[sent.tick] = picture.to_bytes()
         return picture
 
@@ -146,7 +144,7 @@ def test_stored_alternatives_stand_in_when_the_cpu_is_short(title, lateness):
 
         def run_late(job):
             if lateness == "refused":
-                net.session.refuse(job, net.now)
+                net.session.scheduler.refuse(job, net.now)
             elif lateness == "never done" or net.session.meter.frames_sent % 5 == 0:
                 waiting.append(job)
             else:

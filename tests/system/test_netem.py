@@ -37,10 +37,8 @@ def test_loss_and_burst_length_are_as_asked(loss, burst):
 
 
 def test_the_seed_alone_decides_which_media_packets_are_lost():
-    link, report = (
-        Link(LinkSettings(loss=0.3, jitter=0.01, reorder=0.5)),
-        RtcpCompound(1).serialise(),
-    )
+    link = Link(LinkSettings(loss=0.3, jitter=0.01, reorder=0.5))
+    report = RtcpCompound(1).serialise()
     with_others = [
         (link.to_client(report, 0), bool(link.to_client(PACKET, 0)))[1] for _ in range(200)
     ]

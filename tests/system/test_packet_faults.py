@@ -114,7 +114,7 @@ def test_nacks_for_packets_never_sent_or_long_gone(grouped_title, repair):
     with network(grouped_title, viewer={"repair": repair}, loop=True, secure=False) as net:
         net.run(until=7)
         description, before = net.session.description, net.session.meter.retransmitted_packets_sent
-        first, upcoming = description.first_sequence, net.session.sender.next_sequence
+        first, upcoming = description.first_sequence, net.session.sender.sent_packets.next_sequence
         nacks = [first - 1, first, first + 50, upcoming, upcoming + 5, upcoming + 32_768]
         net.session.receive(
             RtcpCompound(description.viewer_ssrc, nacks=nacks).serialise(), ("viewer", 0), net.now

@@ -6,13 +6,13 @@ import contextlib
 import numpy as np
 import pytest
 
-from amc_client.play import Playback, Player
+from amc_client.play import Player
 from amc_lab.simulate import simulate
 from amc_netem.run import relaying
 from amc_server.run import running
 from amc_server.session import table
+from amc_settings.commands import Playback, ServerSettings
 from amc_settings.link import LinkSettings
-from amc_settings.server import ServerSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from amc_wire.h264 import packet_count
@@ -37,7 +37,7 @@ def watch(title, *viewers):
                 relay = relaying(("127.0.0.1", 0), server.media_address, LinkSettings(**link))
                 proxy, _ = await stack.enter_async_context(relay)
                 players.append(
-                    Player(Playback(f"{server.url}/titles/{title.name}", proxy.address), viewer)
+                    Player(f"{server.url}/titles/{title.name}", Playback(proxy.address), viewer)
                 )
             return await asyncio.gather(*(player.run() for player in players))
 

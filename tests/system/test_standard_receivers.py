@@ -30,8 +30,8 @@ def stream(title, feedback):
     while (now := max(now, session.deadline)) < title.duration + 0.2:
         for data, outlet in session.poll(now):
             outlet(data)
-        if job := session.take_job():
-            session.complete(job, job.run(), now)
+        if job := session.scheduler.take_job():
+            session.scheduler.complete(job, job.run(), now)
         elif say := feedback.pop(session.meter.frames_sent, None):
             session.receive_rtcp(say(packets), now)
     return packets

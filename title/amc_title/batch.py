@@ -4,11 +4,10 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
 from amc_codec.video.source import VideoSource
+from amc_settings.commands import SourceOptions
 from amc_settings.encoding import Encoding
 from amc_settings.methods import load
 from amc_title.executors import Pool
@@ -18,18 +17,10 @@ from amc_title.reader import Title
 _MOST_AT_ONCE = 8
 
 
-class Options(NamedTuple):
-    encoding: Encoding
-    size: tuple[int, int] | None
-    fps: Fraction | None
-    frames: int | None
-    copy: bool
-    sound: bool
-
-
 def prepare_all(
     plan: dict[Path, Path],
-    options: Options,
+    encoding: Encoding,
+    options: SourceOptions,
     pool: Pool,
     warm_up: Callable[[], None],
     start_progress: Callable[[], AbstractContextManager[Progress]],
@@ -46,7 +37,7 @@ def prepare_all(
             yield error
     if not expected:
         return
-    for plugin in options.encoding.plugins:
+    for plugin in encoding.plugins:
         load(plugin)
     warm_up()
     total = None if None in expected.values() else sum(filter(None, expected.values()))
@@ -61,7 +52,7 @@ def prepare_all(
                 progress(sum(done.values()), total)
 
         try:
-            return prepare(plan[path], path, **options._asdict(), pool=pool, progress=note)
+            return prepare(plan[path], path, encoding, **vars(options), pool=pool, progress=note)
         except (OSError, ValueError) as error:
             return error
 

@@ -8,11 +8,9 @@ continues the scene; where nothing matches, its hole is filled from the surround
 
 import numpy as np
 
-from amc_codec.conceal.damaged import (
-    CONCEALED,
-    SCRATCH_SLOT,
-    DamagedPicture,
-    Evidence,
+from amc_codec.conceal.damaged import CONCEALED, SCRATCH_SLOT, DamagedPicture, Evidence
+from amc_codec.conceal.spatial import SIDES, beside, paint_from_surroundings
+from amc_codec.conceal.steps import (
     arrived,
     copy_earlier_motion,
     paint,
@@ -20,7 +18,6 @@ from amc_codec.conceal.damaged import (
     start_concealing,
     step_of,
 )
-from amc_codec.conceal.spatial import SIDES, beside, paint_from_surroundings
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import larger, signed
 from amc_codec.pixels.compare import sad
@@ -86,10 +83,8 @@ def _follow_neighbours(damaged: DamagedPicture, mb: Macroblock) -> None:
             change_x, change_y = change_x + now[0] - before[0], change_y + now[1] - before[1]
             count += 1
     share = 8 * larger(count, 1)
-    change_x, change_y = (
-        (_CARRY * change_x + share // 2) // share,
-        (_CARRY * change_y + share // 2) // share,
-    )
+    change_x = (_CARRY * change_x + share // 2) // share
+    change_y = (_CARRY * change_y + share // 2) // share
     copy_earlier_motion(damaged, mb, change_x, change_y)
 
 

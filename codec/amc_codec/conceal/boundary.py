@@ -7,16 +7,9 @@ Stockhammer, Hannuksela and Wiegand, "H.264/AVC in Wireless Environments", descr
 import numpy as np
 
 from amc_codec.conceal.copy import copy_picture
-from amc_codec.conceal.damaged import (
-    CONCEALED,
-    DamagedPicture,
-    Evidence,
-    arrived,
-    paint,
-    set_motion,
-    start_concealing,
-)
+from amc_codec.conceal.damaged import CONCEALED, DamagedPicture, Evidence
 from amc_codec.conceal.spatial import SIDES, beside, paint_from_surroundings
+from amc_codec.conceal.steps import arrived, paint, set_motion, start_concealing
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import luma_at

@@ -1,12 +1,7 @@
 """The two methods that look at nothing in the damaged picture."""
 
-from amc_codec.conceal.damaged import (
-    DamagedPicture,
-    Evidence,
-    copy_earlier_motion,
-    paint,
-    start_concealing,
-)
+from amc_codec.conceal.damaged import DamagedPicture, Evidence
+from amc_codec.conceal.steps import copy_earlier_motion, paint, start_concealing
 from amc_codec.jit.kernel import kernel
 from amc_codec.syntax.grid import macroblock_at
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from amc_codec.conceal.damaged import CONCEALED, DamagedPicture, arrived
+from amc_codec.conceal.damaged import CONCEALED, DamagedPicture
+from amc_codec.conceal.steps import arrived
 from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.scalar import signed
 from amc_codec.pixels.frames import GREY, Frames, place_of

@@ -9,7 +9,8 @@ from amc_codec.pixels.compare import satd
 from amc_codec.pixels.frames import block_at
 from amc_codec.pixels.intra import predict_4x4, predict_16x16, predict_chroma_intra
 from amc_codec.pixels.reconstruct import add_residual
-from amc_codec.pixels.transform import hadamard, inverse_transform, scale_block
+from amc_codec.pixels.scaling import scale_block
+from amc_codec.pixels.transform import hadamard, inverse_transform
 from amc_codec.syntax.bit_writer import ue_length
 from amc_codec.syntax.blocks import CODING_ORDER
 from amc_codec.syntax.macroblock import Macroblock, reset
@@ -52,10 +53,8 @@ def choose_chroma(task: Task, mb: Macroblock, sides: int) -> None:
 def choose_4x4_mode(task: Task, mb: Macroblock, sides: int, block: int) -> int:
     """Set a block's mode, paint its prediction, and give its cost."""
     samples, stride, own_sides = task.frames.samples, task.frames.stride, BLOCK_SIDES[sides, block]
-    at, expected = (
-        block_at(task.predicted, stride, block),
-        predict_intra_mode(mb, task.around, sides, block),
-    )
+    at = block_at(task.predicted, stride, block)
+    expected = predict_intra_mode(mb, task.around, sides, block)
     target = chosen = load_block(samples, block_at(task.target, stride, block), stride)
     least = NO_MATCH.cost
     for mode in range(9):

@@ -25,14 +25,8 @@ from amc_codec.jit.vector import (
     with_lane,
 )
 from amc_codec.pixels.frames import Frames, Place, block_at
-from amc_codec.pixels.transform import (
-    RECIPROCALS,
-    chroma_qp,
-    forward_transform,
-    hadamard,
-    hadamard_fours,
-    to_scan_order,
-)
+from amc_codec.pixels.scaling import RECIPROCALS, chroma_qp
+from amc_codec.pixels.transform import forward_transform, hadamard, hadamard_fours, to_scan_order
 from amc_codec.syntax.bit_writer import bits_written, new_writer, start_writing
 from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
 from amc_codec.syntax.cavlc import MAX_LEVEL, write_block

@@ -32,10 +32,8 @@ from amc_codec.syntax.predictors import predict_vector
 def copy_motion(target: Macroblock, source: Macroblock) -> None:
     target.kind = source.kind
     for block in range(16):
-        target.ref[block], target.sub_kinds[block >> 2] = (
-            source.ref[block],
-            source.sub_kinds[block >> 2],
-        )
+        target.ref[block] = source.ref[block]
+        target.sub_kinds[block >> 2] = source.sub_kinds[block >> 2]
         target.mv_x[block], target.mv_y[block] = source.mv_x[block], source.mv_y[block]
 
 

@@ -24,10 +24,8 @@ from amc_settings.encoding import DEFAULT_QP, Encoding
 def parameter_nals(video: VideoFormat, encoding: Encoding) -> list[bytes]:
     (width, height), profile = video.size, writer.CONSTRAINED_BASELINE
     sps = Sps(frame_num_bits=5, columns=-(-width // 16), rows=-(-height // 16))
-    sps.crop, sps.max_references = (
-        (0, -width % 16, 0, -height % 16),
-        encoding.kept_pictures(sps.macroblocks),
-    )
+    sps.crop = (0, -width % 16, 0, -height % 16)
+    sps.max_references = encoding.kept_pictures(sps.macroblocks)
     sps.level = writer.least_level(sps, video.rate)
     groups = {
         "checkerboard": SliceGroups(2, MapType.DISPERSED),

@@ -26,11 +26,10 @@ _SPLIT_BITS = 8  # the longer mb_type, and four sub_mb_type
 
 
 class Canvas(NamedTuple):
-    """Where a macroblock's target is, and where predictions may be tried."""
+    """Where a macroblock's target is, and how far to search."""
 
     frames: Frames
     target_slot: int
-    trial_slot: int
     window: SearchWindow
 
 

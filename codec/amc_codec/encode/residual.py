@@ -24,14 +24,12 @@ from amc_codec.pixels.compare import energy
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.intra import predict_16x16, predict_chroma_intra
 from amc_codec.pixels.reconstruct import add_residual
+from amc_codec.pixels.scaling import RECIPROCALS, chroma_qp, scale_block
 from amc_codec.pixels.transform import (
-    RECIPROCALS,
-    chroma_qp,
     forward_transform,
     hadamard,
     hadamard_fours,
     inverse_transform,
-    scale_block,
     to_scan_order,
 )
 from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC

@@ -31,7 +31,7 @@ from amc_codec.jit.vector import (
     transpose,
 )
 from amc_codec.pixels.frames import Frames, Place, place_of
-from amc_codec.pixels.transform import chroma_qp
+from amc_codec.pixels.scaling import chroma_qp
 from amc_codec.syntax.grid import Grid
 from amc_codec.syntax.macroblock import Macroblock, is_intra
 from amc_codec.syntax.mb_types import ABSENT, I_PCM

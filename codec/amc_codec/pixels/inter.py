@@ -129,10 +129,8 @@ def predict_chroma(frames: Frames, slot: int, area: Area, source: MotionSource) 
     samples, stride, to_cr = frames.samples, frames.stride, frames.stride >> 1
     left = clip((area.x >> 1) + (source.x >> 3), -8, frames.width >> 1)
     top = clip((area.y >> 1) + (source.y >> 3), -8, frames.height >> 1)
-    at, target = (
-        cb_at(frames, source.slot, left, top),
-        cb_at(frames, slot, area.x >> 1, area.y >> 1),
-    )
+    at = cb_at(frames, source.slot, left, top)
+    target = cb_at(frames, slot, area.x >> 1, area.y >> 1)
     eighth_x, eighth_y = source.x & 7, source.y & 7
     upper = _chroma_row(samples, at, to_cr, eighth_x)
     for _ in range(area.height >> 1):

@@ -7,15 +7,9 @@ from amc_codec.jit.vector import Vector, lane, with_lane
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.pixels.intra import predict_4x4, predict_16x16, predict_chroma_intra
+from amc_codec.pixels.scaling import chroma_qp, scale_block, scale_chroma_dc, scale_luma_dc
 from amc_codec.pixels.switching import final_block, levels_of, requantise
-from amc_codec.pixels.transform import (
-    chroma_qp,
-    forward_transform,
-    inverse_transform,
-    scale_block,
-    scale_chroma_dc,
-    scale_luma_dc,
-)
+from amc_codec.pixels.transform import forward_transform, inverse_transform
 from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
 from amc_codec.syntax.grid import Grid, macroblock_at, neighbours
 from amc_codec.syntax.macroblock import NO_REFERENCE, Macroblock, SliceContext, is_intra, reset

@@ -10,17 +10,19 @@ from amc_codec.jit.kernel import helper, inline
 from amc_codec.jit.memory import load, load_block, store, store_block
 from amc_codec.jit.vector import Vector, lane, magnitude, narrow, select, splat, widen, with_lane
 from amc_codec.pixels.frames import Frames, Place, block_at
-from amc_codec.pixels.transform import (
+from amc_codec.pixels.scaling import (
     POSITION_CLASS,
     RECIPROCALS,
     SCALES,
     chroma_qp,
+    scale_block,
+    scale_chroma_dc,
+)
+from amc_codec.pixels.transform import (
     forward_transform,
     from_scan_order,
     hadamard_fours,
     inverse_transform,
-    scale_block,
-    scale_chroma_dc,
     to_scan_order,
 )
 from amc_codec.syntax.blocks import CHROMA, CHROMA_DC

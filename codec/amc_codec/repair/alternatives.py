@@ -28,6 +28,7 @@ from amc_codec.pixels.inter import (
     predict_inter,
     predict_luma,
 )
+from amc_codec.repair.drafting import draft, error_units, note_motion
 from amc_codec.repair.lifetime import Quantisers, alternative_qp, quantisers
 from amc_codec.repair.packing import pack
 from amc_codec.repair.schedule import INTRA, PicturePlan, Schedule
@@ -39,9 +40,6 @@ from amc_codec.repair.stored import (
     Entries,
     Entry,
     Motion,
-    draft,
-    error_units,
-    note_motion,
 )
 from amc_codec.syntax.bit_reader import padded
 from amc_codec.syntax.grid import Grid, macroblock_at
@@ -85,7 +83,7 @@ def _found(state: CoderState, ref: int, address: int) -> tuple[int, int]:
 
 @inline
 def _canvas(state: CoderState, window: SearchWindow) -> Canvas:
-    return Canvas(state.frames, AIM_SLOT, TRIAL_SLOT, window)
+    return Canvas(state.frames, AIM_SLOT, window)
 
 
 @helper

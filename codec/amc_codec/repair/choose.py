@@ -9,7 +9,8 @@ from amc_codec.jit.kernel import inline, kernel
 from amc_codec.jit.scalar import larger, smaller
 from amc_codec.jit.types import Int16, Int32, Record, array_of
 from amc_codec.repair.damage import Damage, first_cell, inherited, set_cells
-from amc_codec.repair.stored import MAX_ERROR, Alternative, Alternatives, estimated_bits
+from amc_codec.repair.drafting import estimated_bits
+from amc_codec.repair.stored import MAX_ERROR, Alternative, Alternatives
 
 # Even a perfect match costs something: any difference makes later predictions round differently.
 _DRIFT = 6

@@ -144,10 +144,8 @@ class Mirror:
         """
         self._parameter_nals, self._method, self._depth = parameter_nals, method, depth
         self._default_nals = default_nals
-        self._parameter_sets, self.sps = (
-            ParameterSets(*parameter_nals),
-            parse_sps(parameter_nals[0]),
-        )
+        self._parameter_sets = ParameterSets(*parameter_nals)
+        self.sps = parse_sps(parameter_nals[0])
         self._first_default = _FIRST_UNFILTERED + depth + 2
         self._first_mirrored = self._first_default + slots_needed(depth + 2)
         count = self._first_mirrored + slots_needed(depth)

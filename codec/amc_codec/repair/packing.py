@@ -11,6 +11,7 @@ from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import bit_length, clip, on_stack
 from amc_codec.jit.types import Bytes
+from amc_codec.repair.drafting import classify
 from amc_codec.repair.stored import (
     MAX_ERROR,
     MAX_LAYERS,
@@ -19,7 +20,6 @@ from amc_codec.repair.stored import (
     Alternatives,
     Entry,
     Motion,
-    classify,
 )
 from amc_codec.syntax.bit_reader import (
     BitReader,
@@ -127,11 +127,9 @@ def _write_alternative(
 @inline
 def _read_alternative(bits: BitReader, alternative: Alternative, last: Alternative) -> None:
     _read_motion(bits, alternative.motion, last.motion)
-    alternative.mismatch, alternative.qp, alternative.length = (
-        _read_error(bits, last.mismatch),
-        last.qp,
-        0,
-    )
+    alternative.mismatch = _read_error(bits, last.mismatch)
+    alternative.qp = last.qp
+    alternative.length = 0
     if read_bits(bits, 1):
         alternative.qp = clip(last.qp + read_se(bits, 51), 0, 51)
         alternative.length = read_ue(bits, _MAX_BITS >> _LENGTH_SHIFT) << _LENGTH_SHIFT

@@ -22,6 +22,7 @@ from amc_codec.pixels.frames import Frames, overlay, place_of
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.pixels.reconstruct import reconstruct_inter, resolve_references
 from amc_codec.repair.choose import Choice, Choices
+from amc_codec.repair.drafting import draft, error_units, estimated_bits, install
 from amc_codec.repair.lifetime import Quantisers, alternative_qp
 from amc_codec.repair.mirror import (
     SPARE_SLOT,
@@ -33,14 +34,7 @@ from amc_codec.repair.mirror import (
 )
 from amc_codec.repair.schedule import DISTANCES
 from amc_codec.repair.splice import Replacements
-from amc_codec.repair.stored import (
-    Alternative,
-    Alternatives,
-    draft,
-    error_units,
-    estimated_bits,
-    install,
-)
+from amc_codec.repair.stored import Alternative, Alternatives
 from amc_codec.syntax.bit_reader import PADDING, padded
 from amc_codec.syntax.grid import Grid, macroblock_at
 from amc_codec.syntax.macroblock import Macroblock, is_intra, new_macroblock
@@ -97,7 +91,7 @@ _new_contest, _new_alternative = on_stack(_Contest), on_stack(Alternative)
 
 @inline
 def _canvas(state: _CoderState) -> Canvas:
-    return Canvas(state.frames, state.target_slot, SCRATCH_SLOT, full_window(state.vertical_range))
+    return Canvas(state.frames, state.target_slot, full_window(state.vertical_range))
 
 
 @inline

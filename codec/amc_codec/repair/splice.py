@@ -25,7 +25,7 @@ from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, new_frames, place_of
 from amc_codec.pixels.reconstruct import reconstruct_intra
 from amc_codec.repair.choose import Choices
-from amc_codec.repair.stored import install
+from amc_codec.repair.drafting import install
 from amc_codec.syntax.grid import Grid, macroblock_at, neighbours, new_grid
 from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, SliceContext, is_intra
 from amc_codec.syntax.mb_types import P_16X16, P_SKIP

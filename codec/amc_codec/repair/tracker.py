@@ -38,10 +38,8 @@ class Tracker:
     ) -> None:
         """A `standard` receiver may conceal in any way, and may not count a wholly lost picture."""
         self._alternatives, self.is_standard = alternatives, standard
-        self._macroblocks, self._addresses = (
-            columns * rows,
-            layout_of(groups, columns, rows).addresses,
-        )
+        self._macroblocks = columns * rows
+        self._addresses = layout_of(groups, columns, rows).addresses
         self._maps = np.zeros((_KEPT_MAPS + 1, 2 * rows, 2 * columns), np.int16)
         self.start_group(0)
 

@@ -11,19 +11,11 @@ from av.container import InputContainer
 from av.format import Flags
 from av.stream import Disposition
 
-from amc_codec.sound.opus import (
-    LOOKAHEAD,
-    PACKET_SAMPLES,
-    SAMPLE_RATE,
-    OpusEncoder,
-    Samples,
-    of_frame,
-    silence,
-)
+from amc_codec.sound import opus
 from amc_codec.video.files import is_raw, open_media
 
-_TOLERANCE = SAMPLE_RATE // 100  # timestamps are rounded; a step up to this is not a gap
-_LONGEST_STEP = 10 * SAMPLE_RATE
+_TOLERANCE = opus.SAMPLE_RATE // 100  # timestamps are rounded; a step up to this is not a gap
+_LONGEST_STEP = 10 * opus.SAMPLE_RATE
 
 
 def _stream(container: InputContainer) -> av.AudioStream | None:
@@ -38,7 +30,7 @@ def has_sound(path: Path) -> bool:
         return _stream(container) is not None
 
 
-def _resampled(container: InputContainer) -> Iterator[tuple[float | None, Samples]]:
+def _resampled(container: InputContainer) -> Iterator[tuple[float | None, opus.Samples]]:
     """With each piece's time in seconds. What cannot be decoded leaves a gap."""
     stream, resampler, last_kind = _stream(container), None, None
     assert stream is not None
@@ -48,33 +40,34 @@ def _resampled(container: InputContainer) -> Iterator[tuple[float | None, Sample
                 for frame in stream.decode(packet):
                     kind = frame.sample_rate, frame.layout.name, frame.format.name
                     if resampler is None or kind != last_kind:
-                        resampler, last_kind = av.AudioResampler("s16", "stereo", SAMPLE_RATE), kind
+                        resampler = av.AudioResampler("s16", "stereo", opus.SAMPLE_RATE)
+                        last_kind = kind
                     for piece in resampler.resample(frame):
-                        yield None if piece.pts is None else piece.time, of_frame(piece)
+                        yield None if piece.pts is None else piece.time, opus.of_frame(piece)
 
 
-def _continuous(container: InputContainer, start: float) -> Iterator[Samples]:
+def _continuous(container: InputContainer, start: float) -> Iterator[opus.Samples]:
     """From `start` on for ever: gaps and the end are silent, and overlaps are cut."""
     may_restart, reached = Flags.ts_discont in Flags(container.format.flags), 0
     for time, samples in _resampled(container):
-        step = 0 if time is None else round((time - start) * SAMPLE_RATE) - reached
-        if may_restart and reached and not -SAMPLE_RATE < step < _LONGEST_STEP:
-            start, step = start + step / SAMPLE_RATE, 0
+        step = 0 if time is None else round((time - start) * opus.SAMPLE_RATE) - reached
+        if may_restart and reached and not -opus.SAMPLE_RATE < step < _LONGEST_STEP:
+            start, step = start + step / opus.SAMPLE_RATE, 0
         if reached and abs(step) <= _TOLERANCE:
             step = 0
-        for gap in range(step, 0, -SAMPLE_RATE):
-            yield silence(min(gap, SAMPLE_RATE))
+        for gap in range(step, 0, -opus.SAMPLE_RATE):
+            yield opus.silence(min(gap, opus.SAMPLE_RATE))
         yield samples[max(-step, 0) :]
         reached += max(step + len(samples), 0)
-    yield from itertools.repeat(silence(PACKET_SAMPLES))
+    yield from itertools.repeat(opus.silence(opus.PACKET_SAMPLES))
 
 
 def opus_packets(path: Path, start: float) -> Generator[bytes, None, None]:
     """Endless. `start` is the time of the first picture, on the file's own clock."""
     with open_media(path) as container:
-        encoder, held = OpusEncoder(), silence(0)
-        for samples in _continuous(container, start + LOOKAHEAD / SAMPLE_RATE):
+        encoder, held = opus.OpusEncoder(), opus.silence(0)
+        for samples in _continuous(container, start + opus.LOOKAHEAD / opus.SAMPLE_RATE):
             held = np.concatenate([held, samples])
-            while len(held) >= PACKET_SAMPLES:
-                yield encoder.encode(held[:PACKET_SAMPLES])
-                held = held[PACKET_SAMPLES:]
+            while len(held) >= opus.PACKET_SAMPLES:
+                yield encoder.encode(held[: opus.PACKET_SAMPLES])
+                held = held[opus.PACKET_SAMPLES :]

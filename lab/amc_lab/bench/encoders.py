@@ -27,12 +27,11 @@ def bd_rate(curve: Curve, anchor: Curve) -> float:
     if not low < high:
         raise ValueError("the two encoders' qualities do not overlap on this video")
     scores = np.linspace(low, high, 100)
-    own, other = (
-        np.polynomial.Polynomial.fit([db for db, _ in one], [math.log(size) for _, size in one], 3)(
-            scores
-        )
-        for one in (curve, anchor)
+    fits = (
+        np.polynomial.Polynomial.fit(one[:, 0], np.log(one[:, 1]), 3)
+        for one in map(np.array, (curve, anchor))
     )
+    own, other = (fit(scores) for fit in fits)
     return math.exp(np.mean(own - other))
 
 

@@ -35,10 +35,8 @@ async def _watch(server: Server, setting: Setting, repair: str, viewers: int) ->
         before = await generator.counters()
         cpu, own, start = server.cpu_seconds(), time.process_time(), time.monotonic()
         await asyncio.sleep(setting.seconds or 5)
-        cpu, own = (
-            server.cpu_seconds() - cpu,
-            (time.process_time() - own) / (time.monotonic() - start),
-        )
+        cpu = server.cpu_seconds() - cpu
+        own = (time.process_time() - own) / (time.monotonic() - start)
         return _Measurement(await generator.counters() - before, cpu, server.megabytes(), own)
 
 

@@ -16,12 +16,12 @@ class Clip(NamedTuple):
     fps: Fraction | None = None
 
 
-def lasting(clip: Clip, seconds: float, folder: Path) -> Clip:
+def lasting(clip: Clip, seconds: float, folder: Path, period: int | None = None) -> Clip:
     """The clip cut or looped to `seconds`, or to its `frames` if those are fewer.
 
-    A loop is written into `folder`, uncompressed.
+    A loop has at most `period` pictures. It is written into `folder`, uncompressed.
     """
-    with VideoSource(clip.video, None, clip.fps) as source:
+    with VideoSource(clip.video, None, clip.fps, period) as source:
         rate, wanted = source.rate, max(round(seconds * source.rate), 1)
         wanted = min(wanted, clip.frames or wanted)
         length = sum(1 for _ in zip(range(wanted), source, strict=False))
@@ -31,7 +31,7 @@ def lasting(clip: Clip, seconds: float, folder: Path) -> Clip:
     path = folder / "loop.y4m"
     with contextlib.closing(RawSink(path, rate)) as sink:
         for done in range(0, wanted, length):
-            with VideoSource(clip.video, None, clip.fps, wanted - done) as source:
+            with VideoSource(clip.video, None, clip.fps, min(length, wanted - done)) as source:
                 for picture in source:
                     sink.write(picture)
     return Clip(path)

@@ -3,8 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
 from fractions import Fraction
 from pathlib import Path
 
@@ -13,32 +12,16 @@ from amc_lab.experiments.cells import Cell
 from amc_lab.experiments.clip import Clip, lasting
 from amc_lab.experiments.curve import Curve, curve_encodings, curve_through
 from amc_lab.experiments.declaration import Experiment
-from amc_lab.experiments.layout import Candidate, SectionPlan, lay_out
+from amc_lab.experiments.layout import Candidate, SectionPlan
 from amc_lab.experiments.report import write_report
 from amc_lab.experiments.results import Outcome, Trial, cheapest
 from amc_lab.experiments.runner import Run, Titles
+from amc_settings.commands import RunOptions
 from amc_settings.encoding import Encoding
 from amc_title.executors import open_pool
 
 # Given a task and its unit, a block in which to report how many of how many are done.
 Progress = Callable[[str, str], AbstractContextManager[Callable[[int, int], None]]]
-
-
-@dataclass(frozen=True)
-class RunOptions:
-    video: Path
-    runs: int | None = None  # in place of the experiment's own number
-    frames: int | None = None
-    traces: Path | None = None  # the folder that trace names are relative to
-    seed: int = 1
-    jobs: int | None = None
-    scheduler: str | None = None  # Dask's; its workers must see the video and the results' folder
-
-
-def _clip(experiment: Experiment, conditions: RunOptions, scratch: Path) -> Clip:
-    fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
-    clip = Clip(conditions.video.absolute(), conditions.frames, fps)
-    return lasting(clip, experiment.seconds, scratch) if experiment.seconds else clip
 
 
 def _encodings(plans: list[SectionPlan]) -> list[Encoding]:
@@ -83,11 +66,11 @@ def _outcome(plan: SectionPlan, titles: Titles, results: dict[Cell, list[Run]]) 
     return outcome
 
 
-def _method(conditions: RunOptions, runs: int, titles: Titles) -> str:
+def _method(video: Path, seed: int, runs: int, titles: Titles) -> str:
     count = max((len(prepared.clean) for prepared in titles.values()), default=0)
     return (
-        f"{conditions.video.name}, {count} pictures. Means of {runs} runs from seed "
-        f"{conditions.seed}, with 95 % confidence intervals. Prices and comparisons at equal bytes "
+        f"{video.name}, {count} pictures. Means of {runs} runs from seed "
+        f"{seed}, with 95 % confidence intervals. Prices and comparisons at equal bytes "
         "count wire bytes: every datagram toward the viewer, with its IP, UDP and RTP headers. "
         "Payload leaves the headers out. Both include resends and parity."
     )
@@ -95,23 +78,26 @@ def _method(conditions: RunOptions, runs: int, titles: Titles) -> str:
 
 def conduct(
     experiment: Experiment,
-    conditions: RunOptions,
+    plans: list[SectionPlan],
+    video: Path,
+    options: RunOptions,
     folder: Path,
-    progress: Progress = lambda _task, _unit: nullcontext(lambda _done, _total: None),
+    progress: Progress,
 ) -> Path:
     """Write the results into `folder`, and give the report's path."""
-    plans = lay_out(experiment, conditions.seed, conditions.traces)
-    runs = conditions.runs or experiment.runs
+    runs = options.runs or experiment.runs
     counts = {cell: runs if cell.is_random else 1 for plan in plans for cell in plan.cells}
     folder.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory(".tmp", "titles-", folder) as name,
-        open_pool(conditions.jobs, conditions.scheduler, runner.processes) as (pool, _),
+        open_pool(options.jobs, options.scheduler, runner.processes) as (pool, _),
     ):
         scratch = Path(name).absolute()
-        clip = _clip(experiment, conditions, scratch)
+        fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
+        clip = Clip(video.absolute(), options.frames, fps)
+        clip = lasting(clip, experiment.seconds, scratch) if experiment.seconds else clip
         titles = _prepare(pool, _encodings(plans), clip, scratch, progress)
         with progress("Simulating", "runs") as update:
             results = runner.run_cells(pool, counts, titles, update)
         outcomes = [_outcome(plan, titles, results) for plan in plans]
-    return write_report(folder, experiment, outcomes, _method(conditions, runs, titles))
+    return write_report(folder, experiment, outcomes, _method(video, options.seed, runs, titles))

@@ -105,10 +105,8 @@ class FeedbackEncoder:
     def code(self, source: Picture, idr: bool, fates: list[Fate], loss: float) -> list[CodedSlice]:
         """`fates` are those of the pictures before, newest first."""
         self._learn(fates)
-        header, predictions = (
-            self._viewer.next_header(idr),
-            Predictions() if idr else self._predictions(loss),
-        )
+        header = self._viewer.next_header(idr)
+        predictions = Predictions() if idr else self._predictions(loss)
         header.nal_ref_idc = 3 if idr else 2
         if self._mode == 1 and header.pps.has_filter_control:
             header.filter_mode = _WITHIN_SLICES  # so that a loss changes nothing outside its slice

@@ -87,10 +87,8 @@ def _classify(canvas: Canvas, grid: Grid, previous_slot: int, table: Table) -> N
         if not _is_important(frames, slot, mb, concealed):
             continue
         table[address, _X], table[address, _Y] = _match(canvas, mb, previous_slot)
-        residual, moved = (
-            _distance(frames, mb, slot, WORK_SLOT),
-            _distance(frames, mb, WORK_SLOT, GUESS_SLOT),
-        )
+        residual = _distance(frames, mb, slot, WORK_SLOT)
+        moved = _distance(frames, mb, WORK_SLOT, GUESS_SLOT)
         moves = residual < _DOMINATES * moved
         least, direction, weight = residual if moves else concealed, 0, 0
         if moved < _DOMINATES * residual:
@@ -113,10 +111,7 @@ def find_hints(decoder: Decoder) -> list[Hint]:
     window = full_window(decoder.header.sps.vertical_range)
     table = np.zeros((decoder.owners.size, _WEIGHT + 1), np.int32)
     _classify(
-        Canvas(decoder.frames, decoder.slot, SCRATCH_SLOT, window),
-        decoder.grid,
-        decoder.previous_slot,
-        table,
+        Canvas(decoder.frames, decoder.slot, window), decoder.grid, decoder.previous_slot, table
     )
     return [
         Hint(address, ((0, x, y),) * 4 * moves, direction * bool(weight), weight)

@@ -72,11 +72,9 @@ class ResendsAndParity(Resender):
         return best_rate(conditions, _SPARE_SHARE * (pacer.capacity / pacer.title_rate - 1))
 
     def _uncovered(self, sequences: list[int], now: float) -> list[int]:
-        pacer, sent_packets, under_way = (
-            self.context.pacer,
-            self.context.sent_packets,
-            self._under_way,
-        )
+        pacer = self.context.pacer
+        sent_packets = self.context.sent_packets
+        under_way = self._under_way
         while under_way and under_way[0][0] <= pacer.reported_until:
             under_way.popleft()
         if not (sequences and under_way):

@@ -2,7 +2,8 @@
 
 The pacer says when a burst may leave. It is filled with resends first, then sound, then pictures
 with their parity. A picture is made only when its turn has come, so that it is repaired with the
-newest feedback, and one that could not be shown in time is not made at all.
+newest feedback, and one that could not be shown in time is not made at all. Where one needs
+slow work, the scheduler offers that as a job, and waits a little for the result.
 """
 
 import math
@@ -74,6 +75,7 @@ class Scheduler:
         return burst
 
     def take_job(self) -> Job | None:
+        """After each poll: work to run elsewhere. Answer with `complete` or `refuse`."""
         job, self._new_job = self._new_job, None
         return job
 

@@ -6,13 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amc_server.repair.policy import (
-    Job,
-    OutgoingPicture,
-    PacketPolicy,
-    PicturePolicy,
-    SessionContext,
-)
+from amc_server.repair import policy
 from amc_server.session.packetiser import pack_slices
 from amc_server.transport.sent_packets import SentPicture
 from amc_settings.methods import SEND_SIDE_INFO, RepairMode, load
@@ -29,13 +23,15 @@ _DAMAGE_LEVELS = (32, 256, 2048)  # where levels 1 to 3 begin: mean squared erro
 class Sender:
     """For each picture: `plan`, and then `send` the outgoing picture that comes of it."""
 
-    def __init__(self, context: SessionContext, description: Description, mode: RepairMode) -> None:
+    def __init__(
+        self, context: policy.SessionContext, description: Description, mode: RepairMode
+    ) -> None:
         title, request = context.title, context.request
         self._title, self._request, self._description = title, request, description
         self.clock, self.meter, self._pacer = context.clock, context.meter, context.pacer
-        self._tracker, self._sent_packets = context.tracker, context.sent_packets
-        self.pictures: PicturePolicy = load(mode.pictures)(context)
-        self.packets: PacketPolicy = load(mode.packets)(context)
+        self._tracker, self.sent_packets = context.tracker, context.sent_packets
+        self.pictures: policy.PicturePolicy = load(mode.pictures)(context)
+        self.packets: policy.PacketPolicy = load(mode.packets)(context)
         # A mirror could not know whether side information came in time.
         is_wanted = title.metadata.side_info_bytes and request.viewer.send_side_info != "none"
         is_of_use = not (mode.is_mirrored or mode.is_standard or self.pictures.codes_key_pictures)
@@ -47,10 +43,6 @@ class Sender:
         self._recently_lost: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
         self._recently_replaced: deque[tuple[float, ArrayLike]] = deque(maxlen=_RECENT_EVENTS)
 
-    @property
-    def next_sequence(self) -> int:
-        return self._sent_packets.next_sequence
-
     def skip_to(self, picture: int, now: float) -> None:
         """The next picture follows a gap."""
         title = self._title
@@ -61,13 +53,13 @@ class Sender:
             self._group_start = self.meter.frames_sent
             self.pictures.on_resume()
 
-    def plan(self, picture: int, now: float) -> OutgoingPicture | Job:
+    def plan(self, picture: int, now: float) -> policy.OutgoingPicture | policy.Job:
         """For an IDR picture, or the one after the last."""
         title, default = self._title, self._title.slices(picture)
         if self._request.viewer.feedback == "ack":
             round_trip = self._pacer.round_trip or 0
             patience = round_trip + self.clock.interval / 2 + 4 * self.meter.jitter
-            for sent in self._sent_packets.miss_unacknowledged(now - patience):
+            for sent in self.sent_packets.miss_unacknowledged(now - patience):
                 self.packets.on_changed(sent)
         self.packets.expire(now)
         self._judge_losses(now)
@@ -78,17 +70,17 @@ class Sender:
         self.meter.count_default(size + len(h264.aggregate(title.parameter_nals)), now)
         if self.pictures.codes_key_pictures:
             return self.pictures.choose(picture, default)
-        return OutgoingPicture(default, heals=True)
+        return policy.OutgoingPicture(default, heals=True)
 
     def send(
         self,
-        outgoing: OutgoingPicture,
+        outgoing: policy.OutgoingPicture,
         tick: int,
         picture: int,
         stated: Position | None,
         now: float,
     ) -> tuple[SentPicture, list[RtpPacket]]:
-        is_key, first = self._title.is_key(picture), self._sent_packets.next_sequence
+        is_key, first = self._title.is_key(picture), self.sent_packets.next_sequence
         has_sets = is_key or outgoing.is_idr
         payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
         for nal in self._sei_of(picture) if self._sei_of else ():
@@ -99,7 +91,7 @@ class Sender:
         payloads += more
         sequences, number = range(first, first + len(payloads)), self.meter.frames_sent
         sent = SentPicture(number, picture, is_key, tick, now, sequences, slices)
-        self._sent_packets.record(sent, self.packets.may_arrive)
+        self.sent_packets.record(sent, self.packets.may_arrive)
         if is_key:
             self._tracker.start_group(picture)
             self._group_start = number
@@ -127,7 +119,7 @@ class Sender:
         pacer = self._pacer
         # A NACK follows a gap, so its packet is lost however long the queue.
         until = pacer.reported_until if feedback.loss_report else now - pacer.least_round_trip
-        for sent in self._sent_packets.on_feedback(feedback.nacks, feedback.loss_report, until):
+        for sent in self.sent_packets.on_feedback(feedback.nacks, feedback.loss_report, until):
             self.packets.on_changed(sent)
         self.packets.on_feedback(feedback, now)
         if feedback.wants_key:
@@ -137,7 +129,7 @@ class Sender:
 
     def _judge_losses(self, now: float) -> None:
         """Settle which slices count as lost. This is the one place where that changes."""
-        sent_packets, checksum = self._sent_packets, self._checksum
+        sent_packets, checksum = self.sent_packets, self._checksum
         shown = sent_packets.settled_picture(checksum[0]) if checksum else None
         for sent in sent_packets.take_changed():
             lost = [
@@ -165,7 +157,7 @@ class Sender:
 
     def macroblock_map(self, now: float) -> str:
         """A character for each macroblock: R replaced, L lost, 1 to 3 damaged, 0 clean."""
-        sps, sent = self._title.sps, self._sent_packets.pictures
+        sps, sent = self._title.sps, self.sent_packets.pictures
         cells = np.full(sps.macroblocks, ord("0"), np.uint8)
         if sent:
             worst = self._tracker.worst_errors(sent[-1].picture)

@@ -2,17 +2,14 @@
 
 Feedback and the time go in; datagrams and the next deadline come out. A subclass for each kind of
 viewer says when it starts and where its packets go.
-
-Where a picture needs slow work, the session offers it as a job and waits a little for the result.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 from amc_codec.repair.tracker import Tracker
-from amc_server.repair.policy import Job, MemoryBudget, SessionContext
+from amc_server.repair.policy import MemoryBudget, SessionContext
 from amc_server.session.scheduler import Scheduler
 from amc_server.session.sender import Sender
 from amc_server.session.sound import SoundSender
@@ -66,10 +63,8 @@ class Session(ABC):
         """`epoch` is the Unix time at which `now` was 0."""
         self.title, self.request, self.description = title, request, description
         self._epoch, self._clock = epoch, TickClock(title.rate, description.first_timestamp)
-        self.timeline, self.meter = (
-            self._timeline_type(title, request),
-            Meter(request.viewer.max_overhead),
-        )
+        self.timeline = self._timeline_type(title, request)
+        self.meter = Meter(request.viewer.max_overhead)
         sound, sps = description.sound, title.sps
         self.pacer = self._pacer_type(
             _wire_rate(title, with_sound=bool(sound)), request.viewer.latency
@@ -134,16 +129,6 @@ class Session(ABC):
         outgoing, self._outbox = outgoing + self._outbox, []
         self.meter.wire_bytes += sum(len(data) + IP_AND_UDP_BYTES for data, _ in outgoing)
         return outgoing
-
-    def take_job(self) -> Job | None:
-        """After each poll: work to run elsewhere. Answer with `complete` or `refuse`."""
-        return self.scheduler.take_job()
-
-    def complete(self, job: Job, result: Any, now: float) -> None:
-        self.scheduler.complete(job, result, now)
-
-    def refuse(self, job: Job, now: float) -> None:
-        self.scheduler.refuse(job, now)
 
     def pause(self, now: float) -> None:
         self.timeline.pause(now)

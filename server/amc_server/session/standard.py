@@ -54,7 +54,9 @@ class StandardSession(Session):
 
     @property
     def video_mark(self) -> Mark:
-        return Mark(self.sender.next_sequence, self._clock.timestamp(self.timeline.tick))
+        return Mark(
+            self.sender.sent_packets.next_sequence, self._clock.timestamp(self.timeline.tick)
+        )
 
     @property
     def sound_mark(self) -> Mark:

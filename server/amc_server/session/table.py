@@ -124,7 +124,7 @@ class SessionTable:
             return self.end(session, "it failed", now)
         if session.end_reason:
             return outgoing + self.end(session, session.end_reason, now)
-        if job := session.take_job():
+        if job := session.scheduler.take_job():
             self.jobs.append((session, job))
         self.schedule(session)
         return outgoing

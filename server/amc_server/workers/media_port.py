@@ -67,18 +67,19 @@ class MediaPort:
 
     def _start_job(self, session: Session, job: Job) -> None:
         """When the threads are behind, the session makes do without."""
+        scheduler, now = session.scheduler, self.now()
         if self._room <= 0 and job.patience != math.inf:
-            self._send(self.table.run(session, now := self.now(), lambda: session.refuse(job, now)))
+            self._send(self.table.run(session, now, lambda: scheduler.refuse(job, now)))
             return
 
         def deliver(work: asyncio.Future[Any]) -> None:
             self._room += 1
             if not work.cancelled():
-                now = self.now()
+                at = self.now()
                 self._send(
-                    self.table.run(session, now, lambda: session.complete(job, work.result(), now))
+                    self.table.run(session, at, lambda: scheduler.complete(job, work.result(), at))
                 )
-                self._alarm.ring_by(now)
+                self._alarm.ring_by(at)
 
         self._room -= 1
         asyncio.wrap_future(self._pool.submit(job.run)).add_done_callback(deliver)

@@ -1,19 +1,17 @@
 """The benchmark `peers`: one title, three links, and every contestant on each."""
 
 import asyncio
-import contextlib
-import itertools
 import statistics
 from collections.abc import Awaitable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from typing import TypeVar
 
-from amc_codec.video.sink import RawSink
 from amc_lab.bench.peers import http, srt, viewer
 from amc_lab.bench.peers.outcome import PeerResult
 from amc_lab.bench.peers.tcp import CONGESTION_CONTROLS
 from amc_lab.bench.processes import Server
 from amc_lab.bench.setting import Setting
+from amc_lab.experiments.clip import Clip, lasting
 from amc_settings.link import LinkSettings
 from amc_title.prepare import prepare
 from amc_title.reader import Title
@@ -51,15 +49,8 @@ class Score:
 def looped_title(setting: Setting) -> Title:
     """Of exactly the wanted length, so that nothing is sent ahead that is not also shown."""
     (folder := setting.folder / "looped").mkdir()
-    with setting.source() as source:
-        rate = source.rate
-    count = max(round((setting.seconds or _SECONDS) * rate), 1)
-    with contextlib.closing(RawSink(video := folder / "clip.y4m", rate)) as sink:
-        for picture in itertools.islice(itertools.cycle(setting.pictures), count):
-            sink.write(picture)
-    title = prepare(video, folder / "clip.amc")
-    video.unlink()
-    return title
+    clip = lasting(Clip(setting.video), setting.seconds or _SECONDS, folder, setting.frames)
+    return prepare(clip.video, folder / "clip.amc", frames=clip.frames, sound=False)
 
 
 async def _attempt(trial: Awaitable[T], title: Title) -> T | str:

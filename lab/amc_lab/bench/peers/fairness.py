@@ -15,12 +15,13 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from amc_client.play import Playback, Player
+from amc_client.play import Player
 from amc_lab.bench.peers import tcp
 from amc_lab.bench.peers.namespace import Namespace, Route, route
 from amc_lab.bench.processes import Server
 from amc_lab.bench.setting import Setting
 from amc_netem.relay import Passage
+from amc_settings.commands import Playback
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
@@ -84,8 +85,8 @@ def split_of(passages: Sequence[Passage], rival: str, start: float, capacity_byt
 
 async def _watch(url: str, path: Route, network: _Network) -> None:
     """Loop the title until cancelled."""
-    playback = Playback(url, (path.host, network.server.media_port), loop=True)
-    await Player(playback, Viewer()).run()
+    playback = Playback((path.host, network.server.media_port), loop=True)
+    await Player(url, playback, Viewer()).run()
 
 
 @contextlib.asynccontextmanager

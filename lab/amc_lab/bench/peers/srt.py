@@ -13,14 +13,7 @@ import subprocess
 from collections.abc import AsyncIterator, Sequence
 from urllib.parse import urlencode
 
-from amc_lab.bench.peers.outcome import (
-    LinkMeter,
-    PeerResult,
-    count_damaged,
-    decoded_checksums,
-    start_and_stall,
-    without_loss,
-)
+from amc_lab.bench.peers import outcome
 from amc_lab.bench.processes import LOOPBACK
 from amc_netem.proxy import Proxy
 from amc_settings.link import LinkSettings
@@ -117,12 +110,12 @@ async def _feed(inlet: udp.Address, messages: Sequence[Message], interval: float
 @contextlib.asynccontextmanager
 async def _connection(
     outlet: udp.Address, link: LinkSettings, latency: float, lifetime: float
-) -> AsyncIterator[tuple[udp.Address, LinkMeter]]:
+) -> AsyncIterator[tuple[udp.Address, outcome.LinkMeter]]:
     """The block is given the address to feed, once both ends have shaken hands."""
     inlet, listener = _free_address(), _free_address()
     both = {"latency": round(1000 * latency), "payloadsize": _PAYLOAD, "adapter": LOOPBACK}
-    with contextlib.closing(Proxy((LOOPBACK, 0), listener, without_loss(link))) as proxy:
-        proxy.tap = meter = LinkMeter(_is_data)
+    with contextlib.closing(Proxy((LOOPBACK, 0), listener, outcome.without_loss(link))) as proxy:
+        proxy.tap = meter = outcome.LinkMeter(_is_data)
         source = _uri("udp", inlet, rcvbuf=4 << 20)
         sender = _uri("srt", listener, mode="listener", **both)
         receiver = _uri("srt", proxy.address, mode="caller", conntimeo=10_000, **both)
@@ -136,7 +129,7 @@ async def _connection(
             yield inlet, meter
 
 
-async def play(title: Title, link: LinkSettings, latency: float) -> PeerResult:
+async def play(title: Title, link: LinkSettings, latency: float) -> outcome.PeerResult:
     loop, interval = asyncio.get_running_loop(), float(1 / title.rate)
     sent, received = messages_of(list(title.access_units())), list[tuple[float, bytes]]()
     outlet = udp.Endpoint(
@@ -148,6 +141,8 @@ async def play(title: Title, link: LinkSettings, latency: float) -> PeerResult:
             await _feed(inlet, sent, interval)
             await asyncio.sleep(link.delay + latency + _MARGIN)
     units, times = reassemble(sent, received)
-    start, stalled = start_and_stall(times, interval)
-    damaged = count_damaged(title, await asyncio.to_thread(decoded_checksums, units))
-    return PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
+    start, stalled = outcome.start_and_stall(times, interval)
+    damaged = outcome.count_damaged(
+        title, await asyncio.to_thread(outcome.decoded_checksums, units)
+    )
+    return outcome.PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)

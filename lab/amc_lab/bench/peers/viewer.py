@@ -3,11 +3,12 @@
 import contextlib
 import time
 
-from amc_client.play import Playback, Player
+from amc_client.play import Player
 from amc_codec.video.picture import Picture
 from amc_lab.bench.peers.outcome import LinkMeter, PeerResult, count_damaged, start_and_stall
 from amc_lab.bench.processes import LOOPBACK, Server
 from amc_netem.proxy import Proxy
+from amc_settings.commands import Playback
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.reader import Title
@@ -24,8 +25,8 @@ async def play(server: Server, title: Title, link: LinkSettings) -> PeerResult:
 
     with contextlib.closing(Proxy((LOOPBACK, 0), (LOOPBACK, server.media_port), link)) as proxy:
         proxy.tap = meter = LinkMeter(is_media)
-        playback = Playback(f"{server.url}/titles/{title.name}", proxy.address)
-        await Player(playback, Viewer(), note).run()
+        url = f"{server.url}/titles/{title.name}"
+        await Player(url, Playback(proxy.address), Viewer(), note).run()
     start, stalled = start_and_stall(dict(enumerate(times)), float(1 / title.rate))
     damaged = count_damaged(title, dict(enumerate(checksums)))
     return PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
