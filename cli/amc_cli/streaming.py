@@ -67,7 +67,9 @@ def serve(
     videos: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Prepare new videos from here at start-up.")
     ] = None,
-    log_level: Annotated[Literal["info", "warning", "error"], typer.Option()] = "info",
+    log_level: Annotated[
+        Literal["info", "warning", "error"], typer.Option(help="The least.")
+    ] = "info",
     config: Config = None,
 ) -> None:
     """Stream the titles in a folder, with an API and a dashboard."""

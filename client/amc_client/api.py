@@ -83,15 +83,12 @@ class ServerApi:
         except ValidationError as error:
             raise ServerError(f"{self.base} is not an amcstream server") from error
         if description.protocol_version < request.protocol_version:
-            raise ServerError(
-                f"the server at {self.base} is older than this viewer: upgrade it", 422
-            )
+            raise ServerError(f"{self.base} runs a server older than this viewer: upgrade it", 422)
         return description
 
     async def end(self, session_id: str) -> SessionStats:
-        return SessionStats.model_validate_json(
-            await self._request("DELETE", f"{_SESSIONS}/{session_id}")
-        )
+        answer = await self._request("DELETE", f"{_SESSIONS}/{session_id}")
+        return SessionStats.model_validate_json(answer)
 
     async def send_preview(self, session_id: str, jpeg: bytes, psnr: float | None) -> None:
         query = {} if psnr is None else {"psnr": f"{psnr:.2f}"}

@@ -78,7 +78,7 @@ def slice_list(text: str) -> frozenset[tuple[int, int]]:
 class Unit(NamedTuple):
     metavar: str
     parse: Callable[[str], Any] | None = None  # None for a plain number
-    show: Callable[[Any], str] = "{:,.10g}".format
+    show: Callable[[Any], str] = "{:.10g}".format
 
 
 NUMBER, FILE, BIT_RATE = Unit("N"), Unit("FILE", Path), Unit("BITS", bit_rate)

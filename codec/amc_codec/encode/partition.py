@@ -26,10 +26,11 @@ _SPLIT_BITS = 8  # the longer mb_type, and four sub_mb_type
 
 
 class Canvas(NamedTuple):
-    """Where a macroblock's target is, and how far to search."""
+    """Where a macroblock's target is, and where predictions may be tried."""
 
     frames: Frames
     target_slot: int
+    trial_slot: int
     window: SearchWindow
 
 

@@ -83,7 +83,7 @@ def _found(state: CoderState, ref: int, address: int) -> tuple[int, int]:
 
 @inline
 def _canvas(state: CoderState, window: SearchWindow) -> Canvas:
-    return Canvas(state.frames, AIM_SLOT, window)
+    return Canvas(state.frames, AIM_SLOT, TRIAL_SLOT, window)
 
 
 @helper

@@ -91,7 +91,7 @@ _new_contest, _new_alternative = on_stack(_Contest), on_stack(Alternative)
 
 @inline
 def _canvas(state: _CoderState) -> Canvas:
-    return Canvas(state.frames, state.target_slot, full_window(state.vertical_range))
+    return Canvas(state.frames, state.target_slot, SCRATCH_SLOT, full_window(state.vertical_range))
 
 
 @inline

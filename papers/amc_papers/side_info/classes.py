@@ -111,7 +111,10 @@ def find_hints(decoder: Decoder) -> list[Hint]:
     window = full_window(decoder.header.sps.vertical_range)
     table = np.zeros((decoder.owners.size, _WEIGHT + 1), np.int32)
     _classify(
-        Canvas(decoder.frames, decoder.slot, window), decoder.grid, decoder.previous_slot, table
+        Canvas(decoder.frames, decoder.slot, SCRATCH_SLOT, window),
+        decoder.grid,
+        decoder.previous_slot,
+        table,
     )
     return [
         Hint(address, ((0, x, y),) * 4 * moves, direction * bool(weight), weight)

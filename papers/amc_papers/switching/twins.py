@@ -100,7 +100,7 @@ def switching_slices(
     """Twins of the primary SP slices in `decoder`: secondary SP from index `ref`, or else SI."""
     sps, frames, nals = decoder.header.sps, decoder.frames, []
     grid, slot = new_grid(sps.columns, sps.rows), int(decoder.references.newest_first()[ref or 0])
-    canvas = Canvas(frames, decoder.slot, full_window(sps.vertical_range))
+    canvas = Canvas(frames, decoder.slot, SCRATCH_SLOT, full_window(sps.vertical_range))
     whole_slot(frames, WORK_SLOT)[:] = whole_slot(frames, decoder.slot)
     for number, (primary, scan) in enumerate(slices):
         _switch(canvas, decoder.grid, grid, scan, -1 if ref is None else ref, slot)

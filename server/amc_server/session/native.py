@@ -58,9 +58,8 @@ class NativeSession(Session):
         return [(protect(packet.serialise()), viewer) for packet in packets]
 
     def _send_rtcp(self, control: RtcpCompound, address: Address = ()) -> None:
-        self._outbox.append(
-            (self._protection.protect(control.serialise()), address or self._viewer)
-        )
+        data = self._protection.protect(control.serialise())
+        self._outbox.append((data, address or self._viewer))
 
     def _challenge(self, address: Address, stamp: bytes) -> bytes:
         signed = stamp + repr(address[:2]).encode()

@@ -89,9 +89,8 @@ class SessionTable:
         had_started = session.has_started
         session.receive(data, address, now)
         if session.has_started and not had_started:
-            log.info(
-                "session=%s started: viewer at %s port %s", session.description.id, *address[:2]
-            )
+            place = session.description.id, *address[:2]
+            log.info("session=%s started: viewer at %s port %s", *place)
             self._keep_in_step(session, now)
         if session in self._joining:
             self._align()

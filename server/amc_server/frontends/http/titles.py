@@ -27,9 +27,8 @@ class TitleInfo(Message):
 
 
 def _info(name: str, title: Title | str) -> TitleInfo:
-    return (
-        TitleInfo(name=name, error=title) if isinstance(title, str) else TitleInfo(**title.summary)
-    )
+    facts = {"name": name, "error": title} if isinstance(title, str) else title.summary
+    return TitleInfo.model_validate(facts)
 
 
 def list_titles(catalog: Catalog) -> list[TitleInfo]:
