@@ -98,23 +98,23 @@ def test_random_losses(compare, link):
         (whole(0), {}),
         (whole(8, 9), {}),
         ([(8, SLICES - 1)], {}),
-        ([(8, 1)], {"delay": 0.35}),
         ([(8, 1)], {"feedback_loss": 0.2}),
     ],
-    ids=[
-        "idr slice",
-        "first picture",
-        "whole pictures",
-        "last packet",
-        "long delay",
-        "feedback loss",
-    ],
+    ids=["idr slice", "first picture", "whole pictures", "last packet", "feedback loss"],
 )
 def test_chosen_losses(compare, title, places, link):
     healed, plain = compare(link | {"loss_trace": losing(title, *places)})
     assert healed[places[0][0]] > 1
     assert healed[-15:].max() < HEALED
     assert plain[-15:].mean() > healed[-15:].mean() + 1
+
+
+def test_a_round_trip_longer_than_the_decoders_memory(full_title, video):
+    link = {"delay": 0.35, "loss_trace": losing(full_title, (8, 1))}
+    viewer = Viewer("amc1", "copy", LATENCY, reference=video)
+    (report,) = watch(full_title, (link, viewer))
+    lost = np.subtract(simulate(full_title, None, viewer).psnr_y_by_frame, report.psnr_y_by_frame)
+    assert lost[8:28].min() > 1 > lost[60:].max()
 
 
 def test_the_very_last_packet(compare, title):
