@@ -2,10 +2,9 @@ FROM python:3.12-slim
 
 ENV PYTHONUNBUFFERED=1 AMC_CACHE_DIR=/cache
 
-RUN --mount=target=/source \
-    pip install --no-cache-dir -c /source/constraints.txt /source \
-    && useradd --uid 10001 amc \
-    && install -d -o amc /cache /titles /videos
+COPY . /source
+RUN pip install --no-cache-dir -c /source/constraints.txt /source
+RUN useradd --uid 10001 amc && install -d -o amc /cache /titles /videos
 
 USER amc
 

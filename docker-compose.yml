@@ -5,7 +5,8 @@
 #   AMC_TOKEN=secret     require a token
 
 x-service: &service
-  build: .
+  image: amcstream:local
+  pull_policy: never
   init: true
   restart: unless-stopped
   cap_drop: [ALL]
@@ -34,6 +35,8 @@ services:
   # Only the ports below can be reached from outside, and only from this machine.
   server:
     <<: *service
+    build: .  # the one image of all four
+    pull_policy: build
     command: >-
       amc serve /titles --videos /videos --host 0.0.0.0 --insecure --allow-host server
       --proxy-control http://netem:8081

@@ -1,17 +1,58 @@
-"""Settings from a TOML file. Flags win over AMC_* variables, and those over the file."""
+"""Settings by flag, by AMC_* variable and in a TOML file. Each wins over the next.
 
+A variable and a key are named after the flag: `--no-rtsp` is `AMC_NO_RTSP` and `no-rtsp`.
+"""
+
+import os
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from amc_wire.text import read_text
+
+_COMMANDS = "serve", "netem", "play"
+_TRUTH = dict.fromkeys(["1", "true", "t", "yes", "y", "on"], True)
+_TRUTH |= dict.fromkeys(["0", "false", "f", "no", "n", "off"], False)
+
+Names = dict[str, tuple[Any, bool]]  # each with its parameter, and whether it says the opposite
+
+
+def _names(parameters: Iterable[Any]) -> Names:
+    found: Names = {}
+    for one in parameters:
+        flags = (flag[2:] for flag in one.opts if flag.startswith("--"))
+        found |= dict.fromkeys([*flags, one.name.replace("_", "-")], (one, False))
+        found |= {flag[2:]: (one, True) for flag in one.secondary_opts}
+    return found
+
+
+def _variable(name: str) -> str:
+    return "AMC_" + name.replace("-", "_").upper()
+
+
+class ConfigurableCommand(TyperCommand):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        for one in list[Any](self.params):
+            if one.param_type_name == "option":
+                own = (name for name, (_, is_opposite) in _names([one]).items() if not is_opposite)
+                one.envvar, one.show_envvar = [*map(_variable, own)], True
+
+    def invoke(self, ctx: Any) -> Any:
+        """No shell has expanded `~` in a variable or a file."""
+        for name, value in ctx.params.items():
+            if isinstance(value, Path):
+                ctx.params[name] = Path(os.path.expanduser(value))  # noqa: PTH111  (it never fails)
+        return super().invoke(ctx)
 
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path.expanduser()))
     except OSError as error:
         raise typer.BadParameter(f"{path}: {error.strerror}") from error
     except tomllib.TOMLDecodeError as error:
@@ -20,24 +61,41 @@ def _read(path: Path) -> dict[str, Any]:
         raise typer.BadParameter(str(error)) from error
 
 
-def _load(context: typer.Context, path: Path | None) -> None:
-    """Keys are the flags' names, at the top or in a table named after the command."""
-    if path is None:
-        return
+def _from_file(context: typer.Context, path: Path, names: Names) -> dict[str, Any]:
+    """Keys stand in a table named after the command, or at the top for all that have them."""
     document = _read(path)
     tables = {key: value for key, value in document.items() if isinstance(value, dict)}
-    for stray in tables.keys() - {"serve", "netem", "play"}:
+    for stray in tables.keys() - _COMMANDS:
         raise typer.BadParameter(f"{path}: [{stray}] is none of [serve], [netem] and [play]")
-    settings = {key: value for key, value in document.items() if key not in tables}
-    settings |= tables.get(context.info_name or "", {})
-    known = {parameter.name for parameter in context.command.params}
-    context.default_map = {}
+    commands = getattr(context.find_root().command, "commands", {})
+    others = _names(one for name in _COMMANDS if name in commands for one in commands[name].params)
+    shared = {key.replace("_", "-"): value for key, value in document.items() if key not in tables}
+    settings = {key: value for key, value in shared.items() if key in names or key not in others}
+    for key, value in tables.get(context.info_name or "", {}).items():
+        settings.pop(key := key.replace("_", "-"), None)
+        settings[key] = value
     for key, value in settings.items():
-        name = key.replace("-", "_")
-        if name not in known:
+        if key not in names:
             raise typer.BadParameter(f"{path}: `amc {context.info_name}` has no setting {key!r}")
+        if isinstance(value, list) and not names[key][0].multiple:
+            raise typer.BadParameter(f"{path}: {key} takes one value, not a list")
+    return settings
+
+
+def _load(context: typer.Context, path: Path | None) -> None:
+    names = _names(context.command.params)
+    given = [*(_from_file(context, path, names) if path else {}).items()]
+    opposites = (name for name, (_, is_opposite) in names.items() if is_opposite)
+    given += [(name, text) for name in opposites if (text := os.environ.get(_variable(name)))]
+    context.default_map = {}
+    for name, value in given:
+        parameter, is_opposite = names[name]
+        if is_opposite and str(value).strip().lower() not in _TRUTH:
+            raise typer.BadParameter(f"{name} must be true or false, not {value!r}")
+        value = not _TRUTH[str(value).strip().lower()] if is_opposite else value
         # As text, a value passes the same checks as one on the command line.
-        context.default_map[name] = list(map(str, value)) if isinstance(value, list) else str(value)
+        texts = [str(one) for one in (value if isinstance(value, list) else [value])]
+        context.default_map[parameter.name] = texts if parameter.multiple else texts[0]
 
 
 Config = Annotated[

@@ -4,8 +4,10 @@ import contextlib
 import json
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, TextIO
 
 from amc_settings.methods import Plugin, load
@@ -36,16 +38,22 @@ def start_logging(level: str, form: str = LOG_FORMAT) -> None:
 
 @contextlib.contextmanager
 def progress(task: str, unit: str) -> Iterator[Update]:
-    """A bar on a terminal. Elsewhere, a line for each quarter, from the first update on."""
+    """A bar on a terminal. Elsewhere, a line for each quarter or minute."""
     if not sys.stderr.isatty():
-        reached = -1
+        reached, said_at = -1, 0.0
+        first: list[tuple[int, float]] = []
 
         def note(done: int, total: int | None) -> None:
-            nonlocal reached
-            step = 4 * done // total if total else done // 500
-            if step > reached:
-                reached = step
-                say(f"{task}: {done}{f' of {total}' if total else ''} {unit}")
+            nonlocal reached, said_at
+            step, now = 4 * done // total if total else done // 500, time.monotonic()
+            first[:] = first or [(done, now)]
+            if step > reached or now > said_at + 60:
+                reached, said_at, (before, began) = step, now, first[0]
+                line = f"{task}: {done}{f' of {total}' if total else ''} {unit}"
+                if total and before < done < total:
+                    left = round((total - done) * (now - began) / (done - before))
+                    line += f", {timedelta(seconds=left)} left"
+                say(line)
 
         yield note
         return

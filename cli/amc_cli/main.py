@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from amc_cli import bench, streaming, titles, trials
+from amc_cli.config import ConfigurableCommand
 from amc_cli.console import complain
 
 app = typer.Typer(
@@ -24,7 +25,7 @@ app.command()(trials.demo)
 for _command in titles.prepare, titles.info, titles.export, titles.decode:
     app.command()(_command)
 for _command in streaming.serve, streaming.netem, streaming.play:
-    app.command(context_settings={"auto_envvar_prefix": "AMC"})(_command)
+    app.command(cls=ConfigurableCommand)(_command)
 app.command()(trials.simulate)
 app.command()(trials.lab)
 app.command()(bench.bench)

@@ -176,7 +176,7 @@ def lab(
     """Run an experiment, and write CSV files, plots and an HTML report."""
     from amc_codec.jit.kernel import import_all_kernels
     from amc_codec.video.source import VideoSource
-    from amc_lab.experiments.conduct import conduct
+    from amc_lab.experiments.conduct import conduct, run_counts
     from amc_lab.experiments.declaration import load
     from amc_lab.experiments.layout import lay_out
 
@@ -184,10 +184,12 @@ def lab(
     with flags.usage_errors():
         declared = load(experiment).only(section) if section else load(experiment)
         plans = lay_out(declared, options.seed, traces)
+        counts = run_counts(declared, plans, options.runs)
     skipped = {plan.section.name: plan.skipped for plan in plans if plan.skipped}
     VideoSource(video).close()
     for name, reason in skipped.items():
         console.say(f"Skipping {name!r}: {reason}")
+    console.say(f"{sum(counts.values()):,} runs to do. Interrupted, the same command goes on.")
     import_all_kernels()
     console.load_kernels()
     report = conduct(declared, plans, video, options, output, console.progress)

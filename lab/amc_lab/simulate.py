@@ -12,7 +12,7 @@ from random import Random
 import numpy as np
 
 from amc_client.playout import AccessUnit, Due
-from amc_client.receiver import Receiver
+from amc_client.receiver import SILENCE_LIMIT, Receiver
 from amc_client.reference import ReferenceVideo, find_reference
 from amc_client.report import Report, ReportBuilder
 from amc_client.screen import Screen, ShownPicture
@@ -104,6 +104,9 @@ class Scenario:
         if self.feedback_delay is not None:
             # The rest of the last interval is for the picture's packets to leave and be missed.
             link = replace(link, delay=(self.feedback_delay - 0.75) / float(title.rate) / 2)
+        if 2 * link.delay >= SILENCE_LIMIT:
+            trip = f"the round trip would be {2 * link.delay:g} s"
+            raise ValueError(f"{trip}, and a viewer gives up after {SILENCE_LIMIT:g} s of silence")
         request, mode = SessionRequest.of(viewer, title.name), self._mode(reference)
         description = describe(title, request, mode, secure=False, random=Random(number))
         session = native_class(request)(title, request, mode, description, 0.0)

@@ -13,7 +13,9 @@ class LinkSettings(Options):
     """Delay and jitter apply each way, `feedback_loss` toward the server, the rest from it."""
 
     loss: float = option(0.0, "Packets lost toward the client.", SHARE, limits=_CHANCE)
-    burst: float | None = option(None, "Mean packets lost in a row; else independent.")
+    burst: float | None = option(
+        None, "Mean packets lost in a row; else independent.", limits=(1, 1e6)
+    )
     delay: float = option(0.0, "Delay each way, such as 50ms.", TIME, limits=_WAIT)
     jitter: float = option(0.0, "The most that the delay strays. Keeps order.", TIME, limits=_WAIT)
     reorder: float = option(0.0, "Packets held back by 5 to 15 ms.", SHARE, limits=_CHANCE)
@@ -39,7 +41,7 @@ class LinkSettings(Options):
         if self.burst is not None:
             # Bursts are parted by at least one packet, which bounds the loss that they can make.
             least = max(1.0, self.loss / (1 - self.loss)) if self.loss < 1 else 1.0
-            if not least <= self.burst <= 1e6:
+            if self.burst < least:
                 raise ValueError(f"burst must be at least {least:.3g} at {self.loss:.0%} loss")
 
 

@@ -36,8 +36,13 @@ class RepairMode(NamedTuple):
     is_buffered: bool = False  # it sends ahead by default, and starts only on a whole picture
     is_mirrored: bool = False  # the viewer reports checksums
     acknowledges: bool = False  # the viewer reports whole pictures at once too
+    encodes: bool = False  # the server runs an encoder for the viewer
     is_simulated: bool = False  # it needs the source video, or cheats, so no server has it
     is_standard: bool = False  # the receiver is not ours, and nothing may be assumed of it
+
+    @property
+    def needs_threads(self) -> bool:
+        return self.is_mirrored or self.encodes
 
 
 _REPAIR = "amc_server.repair."
@@ -64,9 +69,9 @@ REPAIR_MODES = Table(
         packets=_REPAIR + "parity:FixedParity", has_parity=True, awaits_late_packets=True
     ),
     switch=RepairMode("amc_papers.switching.policy:Switching", acknowledges=True),
-    feedback1=RepairMode("amc_papers.live.policy:mode_1", acknowledges=True),
-    feedback2=RepairMode("amc_papers.live.policy:mode_2", acknowledges=True),
-    feedback3=RepairMode("amc_papers.live.policy:mode_3", acknowledges=True),
+    feedback1=RepairMode("amc_papers.live.policy:mode_1", acknowledges=True, encodes=True),
+    feedback2=RepairMode("amc_papers.live.policy:mode_2", acknowledges=True, encodes=True),
+    feedback3=RepairMode("amc_papers.live.policy:mode_3", acknowledges=True, encodes=True),
     reencode=RepairMode(is_mirrored=True, is_simulated=True),
     bound=RepairMode(is_simulated=True),
 )

@@ -3,13 +3,16 @@
 import contextlib
 import shutil
 import sys
+import time
 
 import distributed
 import pytest
 
+from amc_title.executors import open_pool
 from support import Process, amc, wait_for
 
 DASK = [sys.executable, "-m", "dask"]
+LOCAL = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 EXPERIMENT = """
 title = "Two modes"
 [[section]]
@@ -22,11 +25,10 @@ series = [{ repair = "none" }, { repair = "amc" }]
 
 @pytest.fixture(scope="module")
 def cluster():
-    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     with contextlib.ExitStack() as stack:
-        scheduler = stack.enter_context(Process("scheduler", "--port", 0, *local, program=DASK))
+        scheduler = stack.enter_context(Process("scheduler", "--port", 0, *LOCAL, program=DASK))
         address = scheduler.expect(r"Scheduler at: +(\S+)")[1]
-        command = "worker", address, "--nthreads", 2, "--no-nanny", *local
+        command = "worker", address, "--nthreads", 2, "--no-nanny", *LOCAL
         workers = {
             name: stack.enter_context(Process(*command, "--name", name, program=DASK))
             for name in "ab"
@@ -60,3 +62,16 @@ def test_titles_are_the_same_though_a_worker_is_killed(cluster, video, tmp_path)
     assert len(files(tmp_path / "here")) == 2 and files(tmp_path / "here") == files(
         tmp_path / "there"
     )
+
+
+@pytest.mark.parametrize(("victim", "cause"), [(0, "has stopped"), (1, "lost all its workers")])
+def test_the_death_of_the_scheduler_or_of_the_only_worker_is_an_error(monkeypatch, victim, cause):
+    monkeypatch.setattr("amc_title.cluster.PATIENCE", 2.0)
+    with Process("scheduler", "--port", 0, *LOCAL, program=DASK) as scheduler:
+        address = scheduler.expect(r"Scheduler at: +(\S+)")[1]
+        with Process("worker", address, "--no-nanny", *LOCAL, program=DASK) as worker:
+            worker.expect("Registered to")
+            with pytest.raises(OSError, match=cause), open_pool(scheduler=address) as pool:
+                work = pool.executor.submit(time.sleep, 100)
+                (scheduler, worker)[victim].kill()
+                work.result(60)

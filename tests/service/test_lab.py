@@ -1,7 +1,9 @@
+import contextlib
 import csv
 import math
 import re
 
+import psutil
 import pytest
 
 from amc_client.reference import ReferenceVideo
@@ -17,7 +19,17 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import FRAMES, RATE, ROOT, amc, amc_json, measure_curve, source_pictures
+from support import (
+    FRAMES,
+    RATE,
+    ROOT,
+    Process,
+    amc,
+    amc_json,
+    measure_curve,
+    source_pictures,
+    wait_for,
+)
 
 OWN = """
 title = "Mine <b>"
@@ -318,9 +330,9 @@ def test_the_manuals_example_is_sound(tmp_path):
     ("old", "new", "cause"),
     [
         ("slices = 4", "slises = 4", "no setting 'slises'"),
-        ("loss = 0.1", 'loss = "some"', "loss: Input should be a valid number"),
+        ("loss = 0.1", 'loss = "some"', "loss: cannot read .some."),
         ("loss = 0.1", "loss = 5", "between 0% and 100%"),
-        ('"amc1" }', '"magic" }', "no repair mode 'magic'"),
+        ('"amc1" }', '"magic" }', "unknown repair mode 'magic'"),
         ('x = "kbps"', 'x = "gop"', "neither a measure nor"),
         ("published.plain", "published.other", "no series is labelled 'other'"),
         ("runs = 5", "runs = = 5", "line 3"),
@@ -331,7 +343,7 @@ def test_the_manuals_example_is_sound(tmp_path):
         ("slices = 4", 'capacity = 2, outage = "7-2"', "its start and a later end"),
         ("loss = 0,", 'loss = 0, rate = 1e6, outage = "2-7",', "either an outage or a trace"),
         ('"amc1" }', '"amc1", gop = [] }', "candidates for gop is empty"),
-        ('"amc1" }', '"amc1", gop = [8, 0] }', "gop is 0"),
+        ('"amc1" }', '"amc1", gop = [8, 0] }', "gop must be between 1 and 100000, not 0"),
         ('x = "kbps"', 'against_best = "auto"', "no series is labelled 'auto'"),
         ("runs = 5", "seconds = 0", "seconds: Input should be greater than 0"),
     ],
@@ -340,3 +352,71 @@ def test_faults_in_a_declaration_are_named(tmp_path, old, new, cause):
     (tmp_path / "own.toml").write_text(OWN.replace(old, new))
     with pytest.raises(ValueError, match=cause):
         lay_out(load(str(tmp_path / "own.toml")))
+
+
+def planned(tmp_path, settings, section):
+    text = f'title = "t"\nsettings = {{ {settings} }}\n[[section]]\nname = "s"\n{section}'
+    (tmp_path / "a.toml").write_text(text)
+    return lay_out(load(str(tmp_path / "a.toml")))[0].cells
+
+
+def test_settings_may_be_written_as_flags_are(tmp_path):
+    section = (
+        'series = [{ fec_rate = ["10%", 0.2] }]\nsweep = { latency = ["150ms"] }\nx = "latency"'
+    )
+    cells = planned(tmp_path, 'loss = "5%", rate = "2M", bitrate = "300k"', section)
+    assert [cell.viewer.fec_rate for cell in cells] == [0.1, 0.2]
+    link, viewer, encoding = cells[0].link, cells[0].viewer, cells[0].encoding
+    assert (link.loss, link.rate, viewer.latency, encoding.bitrate) == (0.05, 2e6, 0.15, 300_000)
+    with pytest.raises(ValueError, match="delay: 150 needs a unit"):
+        planned(tmp_path, 'delay = "150"', "series = [{}]")
+
+
+@pytest.mark.parametrize("earlier", ["round_trip_ms = 500", "feedback_delay = 3"])
+def test_a_later_delay_wins_however_it_is_given(tmp_path, earlier):
+    cells = planned(tmp_path, earlier, "series = [{}]\nsweep = { delay = [0.01, 0.02] }")
+    assert [(one.link.delay, one.feedback_delay) for one in cells] == [(0.01, None), (0.02, None)]
+    with pytest.raises(ValueError, match="give only one of"):
+        planned(tmp_path, f"{earlier}, delay = 0.1", "series = [{}]")
+
+
+def test_an_experiment_that_is_too_large_is_refused_at_once(clip, tmp_path):
+    sweep = ", ".join(
+        f"{key} = {[*range(1, 51)]}" for key in ("qp", "gop", "seed", "slices", "burst")
+    )
+    with pytest.raises(ValueError, match="312,500,000 scenarios"):
+        planned(tmp_path, "", f"series = [{{}}]\nsweep = {{ {sweep} }}")
+    done = amc("lab", "links", "--video", clip, "-o", tmp_path, "--runs", 10**9, check=False)
+    assert done.returncode == 2 and "lower --runs" in done.stderr
+
+
+def test_a_killed_experiment_leaves_no_worker_and_goes_on_where_it_stopped(clip, tmp_path):
+    planned(tmp_path, 'loss = 0.1, repair = "none"', 'kind = "table"\nseries = [{}]')
+    command = (
+        "lab",
+        tmp_path / "a.toml",
+        "--video",
+        clip,
+        "--runs",
+        40,
+        "--frames",
+        20,
+        "--jobs",
+        1,
+        "-o",
+    )
+    with Process(*command, tmp_path / "resumed") as killed:
+        killed.expect(r"(?s)40 runs to do.*Simulating: 12 of 40 runs, \d:\d\d:\d\d left")
+        workers = psutil.Process(killed.process.pid).children()
+        killed.kill()
+    for worker in workers:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            wait_for(lambda worker=worker: worker.status() == psutil.STATUS_ZOMBIE, 20)
+    log = amc(*command, tmp_path / "resumed").stderr
+    assert workers and int(re.search(r"Simulating: (\d+)", log)[1]) >= 12
+    amc(*command, tmp_path / "whole")
+    resumed, whole = (
+        {path.name: path.read_bytes() for path in (tmp_path / name).iterdir()}
+        for name in ("resumed", "whole")
+    )
+    assert resumed == whole

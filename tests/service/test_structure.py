@@ -14,7 +14,7 @@ import typer
 from typer.testing import CliRunner
 
 import amcstream
-from amc_cli.config import Config
+from amc_cli.config import Config, ConfigurableCommand
 from amc_cli.flags import flags_of, with_flags
 from amc_lab.experiments.cells import make_cell
 from amc_server.repair.policy import PacketPolicy
@@ -51,7 +51,7 @@ def test_a_flag_a_variable_and_a_key_follow_from_one_field(tmp_path):
     app, config = typer.Typer(), tmp_path / "amc.toml"
     config.write_text("extra-copies = 1")
 
-    @app.command(context_settings={"auto_envvar_prefix": "AMC"})
+    @app.command(cls=ConfigurableCommand)
     @with_flags(viewer=flags_of(ToyViewer, ToyViewer))
     def play(viewer: ToyViewer, config: Config = None) -> None:
         print(viewer.extra_copies)

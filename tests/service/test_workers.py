@@ -7,7 +7,8 @@ import httpx
 import psutil
 import pytest
 
-from amc_server.workers.load import Load
+from amc_server.workers.load import Load, Usage
+from amc_settings.methods import REPAIR_MODES
 from support import FRAMES, Process, get, proxy, server, wait_for
 
 pytestmark = pytest.mark.realtime
@@ -93,13 +94,13 @@ def test_at_capacity_newcomers_are_refused_and_the_rest_play_on(title, tmp_path)
 def test_load_counts_newcomers_until_they_are_measured(title):
     load = Load(0.7)
     for step in range(5):
-        load.sample(step / 2, 0.3 * step, 100 * step, 0)
+        load.sample(Usage(step / 2, 0.3 * step, 0, 100 * step, 0))
     assert not load.is_full
     for _ in range(50):
-        load.expect(title, 2)
+        load.expect(title, REPAIR_MODES["amc1"], 2)
     assert load.is_full
     for step in range(5, 9):
-        load.sample(step / 2, 0.3 * step, 100 * step, 0)
+        load.sample(Usage(step / 2, 0.3 * step, 0, 100 * step, 0))
     assert not load.is_full
-    load.sample(4.5, 2.7, 900, 50)
+    load.sample(Usage(4.5, 2.7, 0, 900, 50))
     assert load.is_full

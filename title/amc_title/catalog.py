@@ -6,49 +6,88 @@ the folder. Sessions keep the `Title` that they opened, whatever becomes of its 
 
 import contextlib
 import os
+import threading
 from pathlib import Path
 
 from amc_title.format import SUFFIX, TitleError
 from amc_title.reader import Title
 
+FileId = tuple[str, int, int, int]  # name, inode, size and time of change
+
 
 class Catalog:
+    """It reads the disk, so a server calls it from threads."""
+
     def __init__(self, folder: Path) -> None:
         if not folder.is_dir():
             raise NotADirectoryError(f"{folder}: no such folder")
-        self._folder = folder
-        self._opened: dict[tuple[str, int, int, int], Title | str] = {}
+        self._folder, self._lock = folder, threading.Lock()
+        self._opened: dict[FileId, Title | TitleError | OSError] = {}
 
     def scan(self) -> dict[str, Title | str]:
         """By name, in order: each title, or why its file cannot be used."""
-        known, self._opened = self._opened, {}
-        with contextlib.suppress(OSError):  # a folder that has gone holds no titles
-            for entry in sorted(os.scandir(self._folder), key=lambda entry: entry.name):
-                # A name that is not valid Unicode could not be asked for.
-                name = entry.name.encode(errors="replace").decode()
-                if name == entry.name and Path(name).suffix.lower() == SUFFIX and entry.is_file():
-                    with contextlib.suppress(FileNotFoundError):
-                        status = entry.stat()
-                        key = name, status.st_ino, status.st_size, status.st_mtime_ns
-                        self._opened[key] = known.get(key) or self._open(Path(entry))
-        return {Path(key[0]).stem: title for key, title in self._opened.items()}
-
-    @staticmethod
-    def _open(path: Path) -> Title | str:
-        try:
-            return Title(path)
-        except TitleError as error:
-            return error.cause
-        except OSError as error:
-            return error.strerror or "the file cannot be read"
+        found: dict[str, Title | str] = {}
+        for name, one in self._refreshed().items():
+            if isinstance(one, OSError):
+                found[name] = one.strerror or "the file cannot be read"
+            else:
+                found[name] = one.cause if isinstance(one, TitleError) else one
+        return found
 
     def find(self, name: str) -> Title:
         """An empty name stands for the first title."""
-        titles = self.scan()
+        titles = self._refreshed()
         usable = (title for title in titles.values() if isinstance(title, Title))
         found = titles.get(name) if name else next(usable, None)
         if found is None:
             raise LookupError(f"no title is named {name!r}" if name else "there are no titles yet")
-        if isinstance(found, str):
-            raise TitleError(Path(name + SUFFIX), found)
-        return found
+        if isinstance(found, Title):
+            return found
+        cause = found.cause if isinstance(found, TitleError) else found.strerror or str(found)
+        raise TitleError(Path(name + SUFFIX), cause)
+
+    def faults(self) -> dict[FileId, str]:
+        """What has been found wrong with titles while they were in use."""
+        titles = self._opened.items()
+        return {key: one.fault for key, one in titles if isinstance(one, Title) and one.fault}
+
+    def add_faults(self, faults: dict[FileId, str]) -> None:
+        """Those that another process has found."""
+        for key, fault in faults.items():
+            if isinstance(title := self._opened.get(key), Title):
+                title.fault = fault
+
+    def _refreshed(self) -> dict[str, Title | TitleError | OSError]:
+        with self._lock:
+            try:
+                self._opened = {key: self._open(key) for key in self._files()}
+            except (FileNotFoundError, NotADirectoryError):
+                self._opened = {}
+            except OSError:  # such as a lack of descriptors, which says nothing of the titles
+                pass
+            return {
+                Path(key[0]).stem: TitleError(one.path, one.fault)
+                if isinstance(one, Title) and one.fault
+                else one
+                for key, one in self._opened.items()
+            }
+
+    def _files(self) -> list[FileId]:
+        files = []
+        for entry in os.scandir(self._folder):
+            # A name that is not valid Unicode could not be asked for.
+            name = entry.name.encode(errors="replace").decode()
+            if name == entry.name and Path(name).suffix.lower() == SUFFIX and entry.is_file():
+                with contextlib.suppress(FileNotFoundError):
+                    status = entry.stat()
+                    files.append((name, status.st_ino, status.st_size, status.st_mtime_ns))
+        return sorted(files)
+
+    def _open(self, key: FileId) -> Title | TitleError | OSError:
+        """A fault of the system may pass, so then the next scan tries again."""
+        if isinstance(known := self._opened.get(key), Title | TitleError):
+            return known
+        try:
+            return Title(self._folder / key[0])
+        except (TitleError, OSError) as error:
+            return error.with_traceback(None)

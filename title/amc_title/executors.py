@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple
 
-_PATIENCE = 10  # seconds
-
 
 class Pool(NamedTuple):
     executor: Executor
@@ -20,32 +18,6 @@ def core_count() -> int:
 
 
 @contextlib.contextmanager
-def _cluster(address: str) -> Iterator[Pool]:
-    try:
-        import dask
-        import distributed
-    except ImportError as error:
-        raise OSError(
-            "--scheduler needs Dask: install amcstream with the extra `cluster`"
-        ) from error
-    # Pictures travel with their task, so that the scheduler can give them to another worker.
-    dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
-    try:
-        client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OSError(f"cannot reach a Dask scheduler at {address}") from error
-    with client:
-        try:
-            client.wait_for_workers(1, 6 * _PATIENCE)
-        except TimeoutError as error:
-            raise OSError(f"the Dask scheduler at {address} has no workers") from error
-        try:
-            yield Pool(client.get_executor(pure=False), sum(client.nthreads().values()))
-        except distributed.KilledWorker as error:
-            raise OSError("a task failed on several Dask workers, perhaps out of memory") from error
-
-
-@contextlib.contextmanager
 def open_pool(
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -53,8 +25,14 @@ def open_pool(
 ) -> Iterator[Pool]:
     """Work that has not begun when the block ends is dropped."""
     if scheduler:
-        with _cluster(scheduler) as pool:
-            yield pool._replace(width=jobs or pool.width)
+        try:
+            from amc_title.cluster import connected
+        except ImportError as error:
+            raise OSError(
+                "--scheduler needs Dask: install amcstream with the extra `cluster`"
+            ) from error
+        with connected(scheduler) as (executor, width):
+            yield Pool(executor, jobs or width)
         return
     pool = Pool(local(jobs or core_count()), jobs or core_count())
     try:

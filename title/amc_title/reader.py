@@ -39,6 +39,7 @@ from amc_title.format import (
 )
 
 _CACHE = Cache(64 << 20)
+_WARM_BYTES = 1 << 18
 _OBJECT_BYTES = 200  # what Python adds to each piece
 _serials = itertools.count()
 
@@ -58,6 +59,7 @@ class Title:
         weakref.finalize(self, file.close)
         self._descriptor = file.fileno()
         self.file_size = os.fstat(self._descriptor).st_size
+        self.fault: str | None = None  # what has been found wrong since it was opened
         self._check_header(file.read(HEADER.size))
         try:
             self._read_metadata()
@@ -107,7 +109,8 @@ class Title:
         raise self._damage(place)
 
     def _damage(self, place: str) -> TitleError:
-        return TitleError(self.path, f"the title is damaged at {place}")
+        self.fault = f"the title is damaged at {place}"
+        return TitleError(self.path, self.fault)
 
     @functools.cached_property
     def _index(self) -> NDArray[np.void]:
@@ -203,6 +206,13 @@ class Title:
     def _repair_part(self, picture: int) -> bytes:
         offset, stream_size, _, size, checksum, *_ = self._index.item(picture)
         return self._part(offset + stream_size, size, checksum, f"picture {picture}")
+
+    def warm(self, first: int, count: int) -> None:
+        """Have the system read these pictures into its cache. It takes as long as the disk does."""
+        offsets, end = self._index["offset"], first + count
+        stop = offsets.item(end) if end < self.frames else self._index_at
+        for at in range(offsets.item(first), min(stop, self.file_size), _WARM_BYTES):
+            os.pread(self._descriptor, min(stop - at, _WARM_BYTES), at)
 
     def verify(self, progress: Callable[[int, int], None] = lambda _done, _total: None) -> None:
         """Check every byte of the file."""

@@ -11,17 +11,18 @@ That is what keeps a cold start short.
 
 import functools
 import importlib
+import pickle
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numba
 from llvmlite import binding
 from numba import types
-from numba.core import codegen, compiler, cpu
+from numba.core import codegen, compiler, cpu, serialize
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
-from amc_codec.jit.cache import cache_folder, sources
+from amc_codec.jit.cache import read_kernel, sources, write_kernel
 from amc_codec.jit.types import annotations, numba_type
 
 P = ParamSpec("P")
@@ -115,14 +116,12 @@ class Kernel(Generic[P, R]):
     """A compiled function. It loads on its first call, or when `load` asks."""
 
     def __init__(self, function: Callable[P, R]) -> None:
-        self._function = function
+        self._function, self._name = function, f"{function.__module__}.{function.__name__}"
         self._compiled: Any = None
 
     @property
     def needs_compiling(self) -> bool:
-        folder, function = cache_folder(), self._function
-        index = f"*/{function.__module__.rpartition('.')[2]}.{function.__name__}-*.nbi"
-        return self._compiled is None and not (folder and any(folder.glob(index)))
+        return self._compiled is None and read_kernel(self._name) is None
 
     def load(self) -> Any:
         with numba.core.compiler_lock.global_compiler_lock:
@@ -139,16 +138,13 @@ class Kernel(Generic[P, R]):
             no_cfunc_wrapper=True,
             pipeline_class=_KernelCompiler,
         )
-        if folder := cache_folder():
-            others, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            dispatcher.enable_caching()
-            numba.config.CACHE_DIR = others
-        signature = _signature(self._function)
-        # numba's own way to the cache first sets up its whole compiler, for 0.4 s.
-        if folder and (cached := dispatcher._cache._load_overload(signature, dispatcher.targetctx)):
-            dispatcher.add_overload(cached)
+        if cached := read_kernel(self._name):
+            parts = pickle.loads(cached)
+            dispatcher.add_overload(compiler.CompileResult._rebuild(dispatcher.targetctx, *parts))
         else:
-            dispatcher.compile(signature)
+            dispatcher.compile(_signature(self._function))
+            (result,) = dispatcher.overloads.values()
+            write_kernel(self._name, serialize.dumps(result._reduce()))
         dispatcher.disable_compile()
         return dispatcher
 

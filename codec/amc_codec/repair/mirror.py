@@ -142,7 +142,7 @@ class Mirror:
 
         `past` holds the arrivals so far, of which no more is decoded than a change needs.
         """
-        self._parameter_nals, self._method, self._depth = parameter_nals, method, depth
+        self._parameter_nals, self._method, self.depth = parameter_nals, method, depth
         self._default_nals = default_nals
         self._parameter_sets = ParameterSets(*parameter_nals)
         self.sps = parse_sps(parameter_nals[0])
@@ -194,7 +194,7 @@ class Mirror:
             if arrivals[start].idr and start + 1 < needed and all(one.is_whole for one in opening):
                 break
             start -= 1
-        frames, depth = self.frames, self._depth
+        frames, depth = self.frames, self.depth
         self.default = Decoder(
             self.sps, first_slot=self._first_default, linger=depth + 2, frames=frames
         )
@@ -217,7 +217,7 @@ class Mirror:
         if number not in self._defaults:
             slices = [parse_slice(nal, self._parameter_sets) for nal in self._default_nals(picture)]
             slices = [coded for coded in slices if not coded.header.redundant_count]
-            decoder, unfiltered = self.default, _FIRST_UNFILTERED + number % (self._depth + 2)
+            decoder, unfiltered = self.default, _FIRST_UNFILTERED + number % (self.depth + 2)
             decoder.begin(slices[0].header)
             references = decoder.references.newest_first()
             for coded in slices:
@@ -226,5 +226,5 @@ class Mirror:
             decoder.finish()
             raws = {coded.raw for coded in slices}
             self._defaults[number] = DefaultPicture(decoder.slot, unfiltered, references, raws)
-            self._defaults.pop(number - self._depth - 2, None)
+            self._defaults.pop(number - self.depth - 2, None)
         return self._defaults[number]

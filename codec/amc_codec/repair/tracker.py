@@ -45,7 +45,7 @@ class Tracker:
 
     def start_group(self, picture: int) -> None:
         """The IDR picture `picture` is being sent."""
-        self._key = picture
+        self._key = self._oldest = picture
         self._trusted = picture  # pictures of the group before this one are written off
         self._current = picture + 1  # maps are up to date below this picture
         self._reached = picture + 1
@@ -58,12 +58,21 @@ class Tracker:
 
     def set_lost(self, picture: int, runs: list[range]) -> None:
         """State all the macroblocks that the receiver lacks of a picture already sent."""
-        if picture < self._trusted or runs == self._lost.get(picture, []):
+        if picture < max(self._trusted, self._oldest) or runs == self._lost.get(picture, []):
             return
         self._lost[picture] = runs
         overwritten = picture - MAX_REFERENCES < self._reached - _KEPT_MAPS
         first = self._trusted if self._trusted > self._key else min(self._lost)
-        self._current = min(self._current, first if overwritten else picture)
+        self._current = min(self._current, max(first, self._oldest) if overwritten else picture)
+
+    def forget_before(self, picture: int) -> None:
+        """For a very long group. Older damage stays in the maps, but not through a replay."""
+        if picture > self._oldest:
+            self._oldest, self._current = picture, max(self._current, picture)
+            self._damaged = {one for one in self._damaged if one >= picture}
+            for records in self._lost, self._replaced, self._made_good:
+                for old in [one for one in records if one < picture]:
+                    del records[old]
 
     def write_off(self, picture: int) -> None:
         """Trust nothing that the receiver has from before `picture`, the next to be sent."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from pydantic import PositiveInt, TypeAdapter, ValidationError
 
 from amc_lab.experiments.bottleneck import Capacity, Outage, parse_outage
-from amc_lab.experiments.declaration import Settings, explain
+from amc_lab.experiments.declaration import Settings, explain, overlaid
 from amc_netem.traces import read_loss_trace, read_rate_trace
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
@@ -115,7 +115,7 @@ def _outage(given: dict[str, Any]) -> Outage | None:
 
 def make_cell(common: Settings, own: Settings, traces: Path | None) -> Cell:
     """`common` holds for all series at a point, and `own` is what one of them overrides."""
-    given = _given(common | own)
+    given = _given(overlaid(common, own))
     capacity, outage, viewer = _capacity(given, common), _outage(given), _build(Viewer, given)
     pairs = (item.partition(":") for item in str(given.get("drop", "")).split(",") if item)
     return Cell(

@@ -1,8 +1,8 @@
 """From a declaration and a video to a report."""
 
-import tempfile
+import shutil
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import AbstractContextManager
 from fractions import Fraction
 from pathlib import Path
@@ -12,6 +12,7 @@ from amc_lab.experiments.cells import Cell
 from amc_lab.experiments.clip import Clip, lasting
 from amc_lab.experiments.curve import Curve, curve_encodings, curve_through
 from amc_lab.experiments.declaration import Experiment
+from amc_lab.experiments.journal import Journal
 from amc_lab.experiments.layout import Candidate, SectionPlan
 from amc_lab.experiments.report import write_report
 from amc_lab.experiments.results import Outcome, Trial, cheapest
@@ -19,6 +20,9 @@ from amc_lab.experiments.runner import Run, Titles
 from amc_settings.commands import RunOptions
 from amc_settings.encoding import Encoding
 from amc_title.executors import open_pool
+
+MOST_RUNS = 200_000
+_MOST_SCORES = 250_000_000  # of pictures in all runs, which are held in memory
 
 # Given a task and its unit, a block in which to report how many of how many are done.
 Progress = Callable[[str, str], AbstractContextManager[Callable[[int, int], None]]]
@@ -34,11 +38,11 @@ def _encodings(plans: list[SectionPlan]) -> list[Encoding]:
 
 
 def _prepare(
-    pool: Executor, encodings: list[Encoding], clip: Clip, scratch: Path, progress: Progress
+    pool: Executor, encodings: list[Encoding], clip: Clip, journal: Journal, progress: Progress
 ) -> Titles:
     titles: Titles = {}
     with progress("Preparing", "titles") as update:
-        for encoding, prepared in runner.prepare_titles(pool, encodings, clip, scratch):
+        for encoding, prepared in runner.prepare_titles(pool, encodings, clip, journal):
             titles[encoding] = prepared
             update(len(titles), len(encodings))
     return titles
@@ -76,6 +80,16 @@ def _method(video: Path, seed: int, runs: int, titles: Titles) -> str:
     )
 
 
+def run_counts(
+    experiment: Experiment, plans: list[SectionPlan], runs: int | None
+) -> dict[Cell, int]:
+    runs = runs or experiment.runs
+    counts = {cell: runs if cell.is_random else 1 for plan in plans for cell in plan.cells}
+    if (total := sum(counts.values())) > MOST_RUNS:
+        raise ValueError(f"that is {total:,} runs, and the most is {MOST_RUNS:,}: lower --runs")
+    return counts
+
+
 def conduct(
     experiment: Experiment,
     plans: list[SectionPlan],
@@ -85,19 +99,27 @@ def conduct(
     progress: Progress,
 ) -> Path:
     """Write the results into `folder`, and give the report's path."""
-    runs = options.runs or experiment.runs
-    counts = {cell: runs if cell.is_random else 1 for plan in plans for cell in plan.cells}
-    folder.mkdir(parents=True, exist_ok=True)
-    with (
-        tempfile.TemporaryDirectory(".tmp", "titles-", folder) as name,
-        open_pool(options.jobs, options.scheduler, runner.processes) as (pool, _),
-    ):
-        scratch = Path(name).absolute()
+    counts, video = run_counts(experiment, plans, options.runs), video.absolute()
+    journal = Journal(folder, video, options.frames, experiment.fps, experiment.seconds)
+    with open_pool(options.jobs, options.scheduler, runner.processes) as pool:
         fps = Fraction(experiment.fps).limit_denominator(1001) if experiment.fps else None
-        clip = Clip(video.absolute(), options.frames, fps)
-        clip = lasting(clip, experiment.seconds, scratch) if experiment.seconds else clip
-        titles = _prepare(pool, _encodings(plans), clip, scratch, progress)
-        with progress("Simulating", "runs") as update:
-            results = runner.run_cells(pool, counts, titles, update)
+        clip = Clip(video, options.frames, fps)
+        clip = lasting(clip, experiment.seconds, journal.folder) if experiment.seconds else clip
+        try:
+            titles = _prepare(pool.executor, _encodings(plans), clip, journal, progress)
+            if (
+                sum(len(titles[cell.encoding].clean) * n for cell, n in counts.items())
+                > _MOST_SCORES
+            ):
+                raise ValueError(
+                    "the runs' scores would not fit in memory: lower --runs or --frames"
+                )
+            with progress("Simulating", "runs") as update:
+                results = runner.run_cells(pool, counts, titles, journal, update)
+        except BrokenExecutor as error:
+            raise OSError("a worker died, perhaps out of memory: run again to go on") from error
         outcomes = [_outcome(plan, titles, results) for plan in plans]
-    return write_report(folder, experiment, outcomes, _method(video, options.seed, runs, titles))
+    method = _method(video, options.seed, options.runs or experiment.runs, titles)
+    report = write_report(folder, experiment, outcomes, method)
+    shutil.rmtree(journal.folder)
+    return report

@@ -6,13 +6,18 @@ for a setting has a cell for each.
 """
 
 import itertools
+import math
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
+from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
+from amc_settings.option import options_of
+from amc_settings.viewer import Viewer
 from amc_wire.text import read_text
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
@@ -32,8 +37,46 @@ MEASURES = {
 }
 Measure = Literal[*MEASURES]  # type: ignore[valid-type]
 Value = bool | int | float | str
-Settings = dict[str, Value]
-Series = dict[str, Value | list[Value]]  # a list holds candidates
+MOST_SCENARIOS = 20_000
+_OPTIONS = {
+    one.name: one for owner in (Encoding, LinkSettings, Viewer) for one in options_of(owner)
+}
+_DELAYS = {"delay", "round_trip_ms", "feedback_delay"}  # three ways to say one thing
+
+
+def _number(key: str, value: Any) -> Any:
+    """A setting may be written as its flag is, such as "5%" or "150ms"."""
+    if isinstance(value, list):
+        return [_number(key, one) for one in value]
+    one = _OPTIONS.get(key)
+    if not (isinstance(value, str) and one and one.unit.parse and one.kind in (int, float)):
+        return value
+    try:
+        return (round if one.kind is int else float)(one.unit.parse(value))
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from error
+
+
+def _with_numbers(settings: dict[str, Any]) -> dict[str, Any]:
+    if len(given := [key for key in settings if key in _DELAYS and settings[key] is not False]) > 1:
+        raise ValueError(f"give only one of {' and '.join(given)}")
+    return {key: _number(key, value) for key, value in settings.items()}
+
+
+Settings = Annotated[dict[str, Value], AfterValidator(_with_numbers)]
+# A list holds candidates.
+Series = Annotated[dict[str, Value | list[Value]], AfterValidator(_with_numbers)]
+Sweep = Annotated[dict[str, list[Value]], AfterValidator(_with_numbers)]
+
+
+def overlaid(*layers: Settings) -> Settings:
+    """The later wins, also where it gives the delay in another way."""
+    settings: Settings = {}
+    for layer in layers:
+        if any(layer.get(key, False) is not False for key in _DELAYS):
+            settings = {key: value for key, value in settings.items() if key not in _DELAYS}
+        settings |= layer
+    return settings
 
 
 class _Strict(BaseModel):
@@ -47,7 +90,7 @@ class Section(_Strict):
     settings: Settings = {}
     series: Annotated[list[Series], Field(min_length=1)] | str  # or the name of a shared list
     points: Annotated[list[Settings], Field(min_length=1)] | str = [{}]
-    sweep: dict[str, list[Value]] = {}  # a short way to write points
+    sweep: Sweep = {}  # a short way to write points
     x: str | None = None  # a swept setting or a measure; by default the points' labels
     measures: Annotated[list[Measure], Field(min_length=1)] = ["psnr_y"]
     pictures: list[int] = []  # the first and last of a timeline, or those to show as stills
@@ -73,8 +116,21 @@ class Experiment(_Strict):
     def points_of(self, section: Section) -> list[Settings]:
         points = _resolve(section.points, self.points)
         for key, values in section.sweep.items():
-            points = [point | {key: value} for point in points for value in values]
+            points = [overlaid(point, {key: value}) for point in points for value in values]
         return points
+
+    def size(self, section: Section) -> int:
+        """Its scenarios, counted without making them."""
+
+        def crossed(values: Iterable[object]) -> int:
+            return math.prod(len(one) for one in values if isinstance(one, list))
+
+        candidates = sum(crossed(series.values()) for series in self.series_of(section))
+        return (
+            candidates
+            * len(_resolve(section.points, self.points))
+            * crossed(section.sweep.values())
+        )
 
     def only(self, names: Collection[str]) -> Self:
         """With just the sections whose names start with one of these, in any case."""
@@ -121,8 +177,9 @@ def choices_of(series: Series) -> list[Settings]:
 
 def explain(error: ValidationError) -> str:
     fault = error.errors()[0]
-    place = ".".join(map(str, fault["loc"]))
-    return f"{place}: {fault['msg']}" if place else fault["msg"].removeprefix("Value error, ")
+    place = ".".join(part for part in map(str, fault["loc"]) if "[" not in part)
+    message = fault["msg"].removeprefix("Value error, ")
+    return f"{place}: {message}" if place else message
 
 
 def load(name: str) -> Experiment:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from amc_lab.experiments.cells import Cell, MissingTraceError, make_cell, make_encoding
 from amc_lab.experiments.declaration import (
     MEASURES,
+    MOST_SCENARIOS,
     Experiment,
     Section,
     Series,
@@ -14,6 +15,7 @@ from amc_lab.experiments.declaration import (
     choices_of,
     fixed_in,
     label_of,
+    overlaid,
 )
 from amc_settings.encoding import Encoding
 
@@ -69,7 +71,9 @@ def _candidates(common: Settings, series: Series, traces: Path | None) -> list[C
 def _plan(experiment: Experiment, section: Section, seed: int, traces: Path | None) -> SectionPlan:
     points, all_series = experiment.points_of(section), experiment.series_of(section)
     _check(section, list(map(label_of, all_series)), points)
-    commons = [{"seed": seed} | experiment.settings | section.settings | one for one in points]
+    commons = [
+        overlaid({"seed": seed}, experiment.settings, section.settings, one) for one in points
+    ]
     try:
         candidates = {
             label_of(series): [_candidates(common, series, traces) for common in commons]
@@ -84,6 +88,8 @@ def _plan(experiment: Experiment, section: Section, seed: int, traces: Path | No
 
 def lay_out(experiment: Experiment, seed: int = 1, traces: Path | None = None) -> list[SectionPlan]:
     """`traces` is the folder that trace names are relative to."""
+    if (size := sum(map(experiment.size, experiment.section))) > MOST_SCENARIOS:
+        raise ValueError(f"that is {size:,} scenarios, and the most is {MOST_SCENARIOS:,}")
     plans = []
     for section in experiment.section:
         try:

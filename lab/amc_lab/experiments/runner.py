@@ -2,10 +2,12 @@
 
 import functools
 import multiprocessing
+import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -21,11 +23,12 @@ from amc_codec.video.source import VideoSource
 from amc_lab.experiments.bottleneck import with_outage
 from amc_lab.experiments.cells import Cell
 from amc_lab.experiments.clip import Clip
+from amc_lab.experiments.journal import Journal
 from amc_lab.simulate import Scenario
 from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
-from amc_title.executors import open_pool
+from amc_title.executors import Pool, open_pool
 from amc_title.prepare import prepare
 from amc_title.reader import Title
 
@@ -79,8 +82,9 @@ _title = functools.lru_cache(maxsize=2)(Title)
 
 def prepare_title(clip: Clip, encoding: Encoding, path: Path) -> Prepared:
     video, frames, fps = clip
-    with open_pool(1) as pool:
-        prepare(video, path, encoding, frames=frames, fps=fps, sound=False, pool=pool)
+    if not path.exists():  # or else an interrupted experiment has left it
+        with open_pool(1) as pool:
+            prepare(video, path, encoding, frames=frames, fps=fps, sound=False, pool=pool)
     title, reference = _open(path, video)
     clean = Scenario(title, LinkSettings(), Viewer("none")).run(0, reference)
     scores = np.array(clean.psnr_y_by_frame)
@@ -147,34 +151,64 @@ def stills(cell: Cell, titles: Titles, pictures: list[int]) -> dict[int, bytes]:
         return {index: coder.code(one) for index, one in enumerate(source) if index in pictures}
 
 
+def _follow_parent() -> None:
+    """Ctrl-C reaches the parent alone, which drops the work that has not begun. If it dies, end."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def end_with_it() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=end_with_it, daemon=True).start()
+
+
 def processes(jobs: int) -> Executor:
-    """Ctrl-C reaches the parent alone, which then drops the work that has not begun."""
-    context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    return ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
 
 
 def prepare_titles(
-    pool: Executor, encodings: Iterable[Encoding], clip: Clip, folder: Path
+    pool: Executor, encodings: list[Encoding], clip: Clip, journal: Journal
 ) -> Iterator[tuple[Encoding, Prepared]]:
-    distinct = list(dict.fromkeys(encodings))
-    paths = [folder / f"{index}.amc" for index in range(len(distinct))]
-    prepared = pool.map(functools.partial(prepare_title, clip), distinct, paths)
-    return zip(distinct, prepared, strict=True)
+    paths = [journal.folder / f"{journal.name(one)}.amc" for one in encodings]
+    prepared = pool.map(functools.partial(prepare_title, clip), encodings, paths)
+    return zip(encodings, prepared, strict=True)
 
 
 def run_cells(
-    pool: Executor, counts: dict[Cell, int], titles: Titles, progress: Callable[[int, int], None]
+    pool: Pool,
+    counts: dict[Cell, int],
+    titles: Titles,
+    journal: Journal,
+    progress: Callable[[int, int], None],
 ) -> dict[Cell, list[Run]]:
-    """`counts` gives each cell's number of runs."""
-    tasks = []
+    """`counts` gives each cell's number of runs. Those in the journal are not run again."""
+    parts: dict[Cell, dict[int, list[Run]]] = {cell: {} for cell in counts}
+    tasks, done, total = deque[tuple[Cell, range, str]](), 0, sum(counts.values())
     for cell, count in counts.items():
-        work = functools.partial(_run, _with_rate(cell, titles), titles[cell.encoding])
         for first in range(0, count, _RUNS_PER_TASK):
-            tasks.append((cell, pool.submit(work, range(count)[first:][:_RUNS_PER_TASK])))
-    results: dict[Cell, list[Run]] = {cell: [] for cell in counts}
-    done = 0
-    for cell, task in tasks:
-        results[cell] += task.result()
-        done += len(task.result())
-        progress(done, sum(counts.values()))
-    return results
+            numbers = range(count)[first:][:_RUNS_PER_TASK]
+            if rows := journal.take(name := journal.name(cell, numbers)):
+                runs = (Run(*row) for row in rows)
+                parts[cell][first] = [
+                    one._replace(by_picture=np.array(one.by_picture, np.float32)) for one in runs
+                ]
+                done += len(rows)
+            else:
+                tasks.append((cell, numbers, name))
+    under_way: dict[Future[list[Run]], tuple[Cell, range, str]] = {}
+    while tasks or under_way:
+        progress(done, total)
+        while tasks and len(under_way) < 2 * pool.width:
+            cell, numbers, _ = task = tasks.popleft()
+            work = _run, _with_rate(cell, titles), titles[cell.encoding], numbers
+            under_way[pool.executor.submit(*work)] = task
+        for future in wait(under_way, return_when=FIRST_COMPLETED).done:
+            cell, numbers, name = under_way.pop(future)
+            parts[cell][numbers.start] = results = future.result()
+            journal.add(name, [one._replace(by_picture=one.by_picture.tolist()) for one in results])
+            done += len(results)
+    progress(total, total)
+    return {
+        cell: [run for first in sorted(some) for run in some[first]] for cell, some in parts.items()
+    }

@@ -59,6 +59,11 @@ class MirroredAlternatives(StoredAlternatives):
 
     def on_loss(self, sent: SentPicture) -> None:
         self._last_loss = max(self._last_loss, sent.number)
+        history = self.context.sent_packets.pictures
+        # A mirror starts, or goes far back, only from an IDR picture. A long group's is forgotten.
+        is_near = self.mirror and history[-1].number - sent.number < self.mirror.depth - 1
+        if not (history[0].is_key or is_near):
+            self.on_resume()
         if self.mirror is None and self._is_trusted:
             self._start_mirror()
         if self.mirror:

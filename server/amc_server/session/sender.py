@@ -95,6 +95,9 @@ class Sender:
         if is_key:
             self._tracker.start_group(picture)
             self._group_start = number
+        if (oldest := self.sent_packets.pictures[0]).number > self._group_start:
+            self._tracker.forget_before(oldest.picture)
+            self._unhealed = {one for one in self._unhealed if one.number >= oldest.number}
         self.pictures.on_sent(sent, outgoing)
 
         ssrc, timestamp = self._description.ssrc, self.clock.timestamp(tick)

@@ -2,7 +2,7 @@
 
 NACKs only ever add to that belief. A loss report replaces it, so a NACK that was lost, or one for a
 packet that arrived after all, is put right by the next report to get through. The last few groups
-of pictures are kept, from an IDR picture on.
+of pictures are kept, from an IDR picture on; of a very long group, only its end.
 """
 
 import bisect
@@ -15,6 +15,7 @@ from amc_wire.rtcp import LossReport
 from amc_wire.rtp import unwrap
 
 _KEPT_GROUPS, _KEPT_SECONDS = 2, 3.0  # at least both, and all that the viewer may yet report on
+_MOST_PICTURES, _CUT = 1200, 200  # intra refresh makes one group of the whole title
 
 
 class SentSlice(NamedTuple):
@@ -67,9 +68,16 @@ class SentPackets:
                 if self.pictures[key].tick < sent.tick - self._kept_ticks
                 if self.pictures[key].packets.start <= needed
             ]
-            del self.pictures[: max(old, default=0)]
-            self._missing = {n for n in self._missing if n >= self.pictures[0].packets.start}
+            self._forget(max(old, default=0))
+        surplus = len(self.pictures) > _MOST_PICTURES
+        if surplus and self.pictures[_CUT].tick < sent.tick - self._kept_ticks:
+            later = (n for n, one in enumerate(self.pictures[:-_CUT]) if one.is_key and n >= _CUT)
+            self._forget(next(later, _CUT))
         self._known = range(self.pictures[0].packets.start, sent.packets.stop)
+
+    def _forget(self, count: int) -> None:
+        del self.pictures[:count]
+        self._missing = {n for n in self._missing if n >= self.pictures[0].packets.start}
 
     def is_missing(self, sequence: int) -> bool:
         return sequence in self._missing

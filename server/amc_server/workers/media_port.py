@@ -26,6 +26,7 @@ class MediaPort:
         self._endpoint = udp.Endpoint(bound, self._receive)
         self.address = self._endpoint.address
         threads = max(core_count() // index.workers - 1, 1)  # a core stays free for sending
+        self.threads = threads
         self._pool, self._room = ThreadPoolExecutor(threads), _JOBS_PER_THREAD * threads
 
     def wake(self, session: Session) -> None:

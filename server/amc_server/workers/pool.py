@@ -8,14 +8,14 @@ import asyncio
 import contextlib
 import re
 import socket
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from amc_server.session.description import describe
 from amc_server.session.standard import StandardSession, Tracks
 from amc_server.workers.remote import RemoteWorker, WorkerDownError
-from amc_server.workers.worker import Worker, WorkerSettings
+from amc_server.workers.worker import Worker, WorkerSettings, call
 from amc_settings.methods import RepairMode
 from amc_title.reader import Title
 from amc_wire.messages import Description
@@ -23,6 +23,7 @@ from amc_wire.request import SessionRequest
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Method = Callable[P, Awaitable[T]] | Callable[P, T]
 
 
 class ServerFullError(Exception):
@@ -47,11 +48,21 @@ class WorkerPool:
         self.local.close()
         await asyncio.gather(*(remote.close() for remote in self._remotes))
 
-    async def _call(self, worker: int, method: Callable[..., T], *arguments: Any) -> T:
-        if worker == 0:
-            return method(self.local, *arguments)
-        result: T = await self._remotes[worker - 1].call(method.__name__, *arguments)
+    async def _call(self, worker: int, method: Method[..., T], *arguments: Any) -> T:
+        remote = self._remotes[worker - 1] if worker else None
+        own = (
+            remote.call(method.__name__, *arguments)
+            if remote
+            else call(method, self.local, *arguments)
+        )
+        result: T = await own
         return result
+
+    async def titles(self) -> dict[str, Title | str]:
+        """Each title, or why it cannot be used, as far as any worker knows."""
+        for faults in (await self.ask_all(Worker.faults)).values():
+            self.local.catalog.add_faults(faults)
+        return await asyncio.to_thread(self.local.catalog.scan)
 
     async def ask_all(self, method: Callable[[Worker], T]) -> dict[int, T]:
         """By worker, leaving out those that are down."""
@@ -66,7 +77,7 @@ class WorkerPool:
 
     async def ask(
         self,
-        method: Callable[Concatenate[Worker, str, P], T],
+        method: Method[Concatenate[Worker, str, P], T],
         session_id: str,
         *arguments: P.args,
         **_: P.kwargs,
@@ -75,18 +86,21 @@ class WorkerPool:
         number = int(session_id, 16) if re.fullmatch("[0-9a-f]{16}", session_id) else 0
         return await self._call(number % (len(self._remotes) + 1), method, session_id, *arguments)
 
-    async def _admit(self, *, only_local: bool) -> int:
+    async def _admit(self, mode: RepairMode, *, only_local: bool) -> int:
         statuses = await self.ask_all(Worker.status)
         if sum(status.sessions for status in statuses.values()) >= self._max_sessions:
             raise ServerFullError(f"the server is at its limit of {self._max_sessions} sessions")
-        worker = 0 if only_local else min(statuses, key=statuses.__getitem__)
-        if statuses[worker].is_full:
+        ranks = {
+            worker: (one.refuses(mode), one.load, one.sessions) for worker, one in statuses.items()
+        }
+        worker = 0 if only_local else min(ranks, key=ranks.__getitem__)
+        if statuses[worker].refuses(mode):
             raise ServerFullError("the server is at capacity: another viewer would slow the rest")
         return worker
 
     async def open(self, request: SessionRequest) -> Description:
         async with self._admission:
-            worker = await self._admit(only_local=request.monitor)
+            worker = await self._admit(request.viewer.mode, only_local=request.monitor)
             return await self._call(worker, Worker.open, request)
 
     async def open_standard(
@@ -100,7 +114,7 @@ class WorkerPool:
         """`numbers` replaces fields of the description that were settled elsewhere."""
         title.check_standard()
         async with self._admission:
-            await self._admit(only_local=True)
+            await self._admit(mode, only_local=True)
             media, table = self.local.media, self.local.media.table
             drawn = describe(title, request, mode, secure=False, index=table.index)
             description = drawn.model_copy(update=numbers)

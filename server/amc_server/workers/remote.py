@@ -13,7 +13,7 @@ from typing import Any
 
 from amc_codec.jit.kernel import load_kernels
 from amc_server.repair.modes import import_own_methods
-from amc_server.workers.worker import Worker, WorkerSettings
+from amc_server.workers.worker import Worker, WorkerSettings, call
 from amc_wire import loop
 
 _PATIENCE = 10.0  # seconds after which a worker that does not answer counts as dead
@@ -114,7 +114,7 @@ async def _work(channel: socket.socket, bound: socket.socket) -> None:
         while True:
             name, arguments = await _read(reader)
             try:
-                _write(writer, (getattr(worker, name)(*arguments), None))
+                _write(writer, (await call(getattr(worker, name), *arguments), None))
             except Exception as error:  # it is the caller's to deal with
                 _write(writer, (None, error))
 

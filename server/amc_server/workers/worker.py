@@ -1,6 +1,7 @@
 """One worker's sessions, as the API sees them. All that goes in and out can be pickled."""
 
 import asyncio
+import inspect
 import socket
 import time
 from collections import Counter, deque
@@ -14,9 +15,12 @@ from pydantic import Field
 
 from amc_server.session.description import WorkerIndex
 from amc_server.session.session import Session
-from amc_server.workers.load import Load
+from amc_server.workers.load import Load, Usage
 from amc_server.workers.media_port import MediaPort
-from amc_title.catalog import Catalog
+from amc_server.workers.read_ahead import ReadAhead, read_from
+from amc_settings.methods import RepairMode
+from amc_title.catalog import Catalog, FileId
+from amc_title.reader import Title
 from amc_wire.messages import Description, Message, SessionStats
 from amc_wire.request import SessionRequest
 
@@ -46,8 +50,12 @@ class MacroblockMap(Message):
 
 class Status(NamedTuple):
     is_full: bool
+    are_threads_full: bool
     load: float
     sessions: int
+
+    def refuses(self, mode: RepairMode) -> bool:
+        return self.is_full or (self.are_threads_full and mode.needs_threads)
 
 
 class Totals(NamedTuple):
@@ -64,11 +72,18 @@ class WorkerSettings:
     max_load: float
 
 
+async def call(method: Callable[..., Any], *arguments: Any) -> Any:
+    """Those of a worker's methods that read the disk are coroutines."""
+    result = method(*arguments)
+    return await result if inspect.isawaitable(result) else result
+
+
 class Worker:
     def __init__(self, settings: WorkerSettings, bound: socket.socket) -> None:
         self.catalog = Catalog(settings.folder)
         self.media = MediaPort(bound, settings.index, secure=settings.srtp)
-        self._table, self._load = self.media.table, Load(settings.max_load)
+        self._table, self._load = self.media.table, Load(settings.max_load, self.media.threads)
+        self._read_ahead = ReadAhead()
         # The fields of `Sample`, as tuples, which take less memory.
         self._histories = WeakKeyDictionary[Session, deque[tuple[Any, ...]]]()
         self._sampling = asyncio.create_task(self._sample())
@@ -78,11 +93,23 @@ class Worker:
         self.media.close()
 
     def status(self) -> Status:
-        count = len(self._table.sessions)
-        return Status(count > 0 and self._load.is_full, self._load.share, count)
+        sessions, load = self._table.sessions.values(), self._load
+        is_coding = any(one.request.viewer.mode.needs_threads for one in sessions)
+        full = bool(sessions) and load.is_full, is_coding and load.are_threads_full
+        return Status(*full, load.loop_share + load.thread_share, len(sessions))
 
-    def open(self, request: SessionRequest) -> Description:
-        session = self._table.open(self.catalog.find(request.title), request, self.media.now())
+    def faults(self) -> dict[FileId, str]:
+        return self.catalog.faults()
+
+    async def find_title(self, name: str) -> Title:
+        """With its start read from the disk."""
+        title = await asyncio.to_thread(self.catalog.find, name)
+        await read_from(title, 0)
+        return title
+
+    async def open(self, request: SessionRequest) -> Description:
+        title = await self.find_title(request.title)
+        session = self._table.open(title, request, self.media.now())
         session.description.media_port = self.media.address[1]
         self._start_sampling(session)
         return session.description
@@ -93,7 +120,8 @@ class Worker:
 
     def _start_sampling(self, session: Session) -> None:
         self._histories[session] = deque(maxlen=_SAMPLES)
-        self._load.expect(session.title, self.media.now())
+        self._read_ahead.keep_up(session)
+        self._load.expect(session.title, session.request.viewer.mode, self.media.now())
         self.media.wake(session)
 
     def find(self, session_id: str) -> Session:
@@ -120,7 +148,9 @@ class Worker:
     def resume(self, session_id: str) -> SessionStats:
         return self._steer(session_id, Session.resume)
 
-    def seek(self, session_id: str, seconds: float) -> SessionStats:
+    async def seek(self, session_id: str, seconds: float) -> SessionStats:
+        if 0 <= seconds < (title := self.find(session_id).title).duration:
+            await read_from(title, title.key_before(int(seconds * title.rate)))
         return self._steer(session_id, lambda session, now: session.seek(seconds, now))
 
     def _steer(self, session_id: str, action: Callable[[Session, float], None]) -> SessionStats:
@@ -146,10 +176,12 @@ class Worker:
         while True:
             now, unix_time = self.media.now(), time.time()
             for session in self._table.sessions.values():
+                self._read_ahead.keep_up(session)
                 meter = session.meter
                 rates = meter.bitrate(now), meter.fraction_lost, session.pacer.round_trip
                 counts = meter.nack_count, meter.macroblocks_replaced, meter.overhead
                 self._histories[session].append((unix_time, *rates, *counts))
-            pictures = map(self._table.total, ("frames_sent", "frames_late"))
-            self._load.sample(now, time.thread_time(), *pictures)
+            sent, late = map(self._table.total, ("frames_sent", "frames_late"))
+            loop = time.thread_time()
+            self._load.sample(Usage(now, loop, time.process_time() - loop, sent, late))
             await asyncio.sleep(SAMPLE_INTERVAL)

@@ -1,0 +1,45 @@
+"""The cache of compiled kernels."""
+
+import os
+import subprocess
+import sys
+
+from amc_codec.jit.cache import fingerprint, sources
+
+SCRIPT = """
+import numpy as np
+from amc_codec.pixels.frames import extend_borders, new_frames, planes
+was_cold = extend_borders.needs_compiling
+frames = new_frames(1, 1, 1)
+planes(frames, 0)[0][:] = 7
+extend_borders(frames, 0)
+print(was_cold, np.count_nonzero(frames.samples == 7) > 256)
+"""
+
+
+def test_a_kernel_is_compiled_again_with_notice_when_its_file_is_of_no_use(tmp_path):
+    def run(**variables):
+        env = os.environ | {"AMC_CACHE_DIR": str(tmp_path)} | variables
+        return subprocess.check_output([sys.executable, "-c", SCRIPT], env=env, text=True).split()
+
+    cold, warm = ["True", "True"], ["False", "True"]
+    assert (run(), run()) == (cold, warm)
+    (path,) = tmp_path.glob("*/*")
+    whole = path.read_bytes()
+    for damaged in b"", whole[: len(whole) // 2] + bytes(len(whole) // 2):
+        path.write_bytes(damaged)
+        assert run() == cold
+    assert run() == warm
+    assert run(NUMBA_CPU_NAME="generic") == cold
+
+
+def test_the_key_follows_constants_that_kernels_import_and_nothing_else():
+    texts = sources()
+
+    def changes_key(module):
+        return fingerprint(texts | {module: texts[module] + b"\n"}) != fingerprint(texts)
+
+    assert b"\nMAX_REFERENCES = " in texts["amc_codec.syntax.parameter_sets"]
+    for module in "syntax.parameter_sets", "syntax.cavlc_tables", "syntax.mb_types", "jit.types":
+        assert changes_key(f"amc_codec.{module}")
+    assert not changes_key("amc_codec.video.source")
