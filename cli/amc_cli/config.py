@@ -4,7 +4,6 @@ A variable and a key are named after the flag: `--no-rtsp` is `AMC_NO_RTSP` and 
 """
 
 import os
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from amc_wire.text import read_text
+from amc_wire.text import read_toml
 
 _COMMANDS = "serve", "netem", "play"
 _TRUTH = dict.fromkeys(["1", "true", "t", "yes", "y", "on"], True)
@@ -39,8 +38,7 @@ class ConfigurableCommand(TyperCommand):
         super().__init__(*arguments, **keywords)
         for one in list[Any](self.params):
             if one.param_type_name == "option":
-                own = (name for name, (_, is_opposite) in _names([one]).items() if not is_opposite)
-                one.envvar, one.show_envvar = [*map(_variable, own)], True
+                one.envvar, one.show_envvar = _variable(next(iter(_names([one])))), True
 
     def invoke(self, ctx: Any) -> Any:
         """No shell has expanded `~` in a variable or a file."""
@@ -52,11 +50,9 @@ class ConfigurableCommand(TyperCommand):
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path.expanduser()))
+        return read_toml(path.expanduser())
     except OSError as error:
         raise typer.BadParameter(f"{path}: {error.strerror}") from error
-    except tomllib.TOMLDecodeError as error:
-        raise typer.BadParameter(f"{path}: {error}") from error
     except ValueError as error:
         raise typer.BadParameter(str(error)) from error
 
@@ -85,8 +81,9 @@ def _from_file(context: typer.Context, path: Path, names: Names) -> dict[str, An
 def _load(context: typer.Context, path: Path | None) -> None:
     names = _names(context.command.params)
     given = [*(_from_file(context, path, names) if path else {}).items()]
-    opposites = (name for name, (_, is_opposite) in names.items() if is_opposite)
-    given += [(name, text) for name in opposites if (text := os.environ.get(_variable(name)))]
+    for name, (parameter, _) in names.items():  # a flag's own variable is read by the parser
+        if _variable(name) != parameter.envvar and (text := os.environ.get(_variable(name))):
+            given.append((name, text))
     context.default_map = {}
     for name, value in given:
         parameter, is_opposite = names[name]

@@ -1,7 +1,9 @@
 """Text files that users write: traces, settings and experiments."""
 
 import codecs
+import tomllib
 from pathlib import Path
+from typing import Any
 
 
 def read_text(path: Path) -> str:
@@ -15,4 +17,14 @@ def read_text(path: Path) -> str:
     try:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
-        raise ValueError(f"{path}: not text in UTF-8 or UTF-16") from error
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}: not text in UTF-8 or UTF-16, at line {line}") from error
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "; the file has no-break spaces, which TOML does not allow" * ("\xa0" in text)
+        raise ValueError(f"{path}: {error}{hint}") from error

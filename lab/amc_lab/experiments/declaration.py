@@ -7,7 +7,6 @@ for a setting has a cell for each.
 
 import itertools
 import math
-import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -18,7 +17,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.option import options_of
 from amc_settings.viewer import Viewer
-from amc_wire.text import read_text
+from amc_wire.text import read_toml
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
 
@@ -188,8 +187,6 @@ def load(name: str) -> Experiment:
     if not path.is_file():
         raise ValueError(f"{name!r} is neither a file nor one of {', '.join(BUILT_IN)}")
     try:
-        return Experiment.model_validate(tomllib.loads(read_text(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path}: {error}") from error
+        return Experiment.model_validate(read_toml(path))
     except ValidationError as error:
         raise ValueError(f"{path}: {explain(error)}") from error
