@@ -14,7 +14,10 @@ from amc_codec.encode.native import GroupEncoder
 from amc_codec.encode.picture import Predictions
 from amc_codec.jit.types import Bytes, Int32s
 from amc_codec.pixels.frames import planes
-from amc_codec.syntax.slice_header import SP_SLICE, SliceHeader
+from amc_codec.syntax.grid import new_grid
+from amc_codec.syntax.parse import read_picture
+from amc_codec.syntax.slice_header import SP_SLICE, SliceHeader, parse_slice
+from amc_codec.syntax.write import MAX_MACROBLOCK_BITS
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_papers.drift import DriftEstimate, Finished
 from amc_papers.nnec.codes import Code, hidden_hints
@@ -25,6 +28,7 @@ from amc_settings.encoding import LEAST_QP, Encoding
 from amc_settings.methods import DRIFT_ESTIMATES, load
 
 _QS_STEPS = 3  # finer than QP: a coarser QS harms every SP picture, a finer one each switch
+_NEAR = 0.9  # of the longest macroblock; coding the picture again could push these over it too
 
 
 class ResilientEncoder(GroupEncoder):
@@ -111,10 +115,24 @@ class ResilientEncoder(GroupEncoder):
             for nal in switching_slices(self.decoder, slices, ref)
         ]
 
+    def _too_long(self, twins: list[tuple[Role, bytes]]) -> Bytes:
+        """If any twin's macroblock passes the level's limit: by address, all that come near it."""
+        sps = self._sps
+        grid, bits = new_grid(sps.columns, sps.rows), np.zeros(sps.macroblocks, np.int32)
+        for role in Role.SECONDARY_SP, Role.SI:
+            read_picture(
+                [parse_slice(nal, self._sets) for kind, nal in twins if kind == role], grid
+            )
+            macroblocks = grid[:-1, :-1]
+            bits = np.maximum(bits, (macroblocks["bit_count"] * (macroblocks["sp"] > 0)).ravel())
+        is_needed = bits.max() > MAX_MACROBLOCK_BITS
+        return np.asarray(is_needed & (bits > _NEAR * MAX_MACROBLOCK_BITS), np.uint8)
+
     def _finish(
         self, coded: CodedPicture, header: SliceHeader, used: Predictions, slices: list[CodedSlice]
     ) -> tuple[CodedPicture, Picture]:
         decoder, idr, nals, self.hidden = self.decoder, header.idr, coded.slices, []
+        before = decoder.bookmark()
         redundant = self._redundant(header, used, [one.macroblocks for one in slices])
         if self._encoding.nnec and not idr and len(nals) > 1:
             nals = self._hide_codes(nals)
@@ -125,7 +143,17 @@ class ResilientEncoder(GroupEncoder):
             self.estimate.assume_shown(nals)
         decoded, extras = self._decode(nals), [(Role.REDUNDANT, nal) for nal in redundant]
         if header.is_sp_or_si:
-            extras += self._twins(decoded)
+            twins = self._twins(decoded)
+            if (too_long := self._too_long(twins)).any():
+                # A twin must reach the primary's samples exactly, so it is the primary that yields.
+                decoder.rewind(before)
+                used = replace(
+                    used, forced=too_long if used.forced is None else too_long | used.forced
+                )
+                slices = self._coder.code(header, used)
+                coded = coded._replace(slices=[one.nal for one in slices])
+                return self._finish(coded, header, used, slices)
+            extras += twins
             self._fresh_from = self._number
         guesses, shown = self._guesses(decoded), decoder.finish()
         if self.estimate:

@@ -14,6 +14,7 @@ from amc_codec.jit.scalar import signed
 from amc_codec.jit.types import Int32, array_of
 from amc_codec.pixels.frames import Frames, place_of
 from amc_codec.pixels.reconstruct import capture_pcm
+from amc_codec.syntax.blocks import LEAST_PCM_SAMPLE
 from amc_codec.syntax.grid import Grid, macroblock_at
 from amc_codec.syntax.macroblock import Macroblock
 
@@ -105,7 +106,7 @@ def _follow(damaged: DamagedPicture, table: Table) -> None:
                 table[index, _DIRECTION],
                 table[index, _WEIGHT],
             )
-            capture_pcm(damaged.frames, damaged.slot, mb)
+            capture_pcm(damaged.frames, damaged.slot, mb, LEAST_PCM_SAMPLE)
 
 
 def follow_hints(damaged: DamagedPicture, hints: Iterable[Hint]) -> None:

@@ -22,6 +22,7 @@ from amc_codec.decode.decoder import Bookmark, Decoder
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.errors import CodecError
 from amc_codec.pixels.frames import grown
+from amc_codec.syntax.blocks import LEAST_PCM_SAMPLE
 from amc_codec.syntax.grid import Grid, new_grid
 from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.nal import is_slice
@@ -51,11 +52,14 @@ class ConcealingDecoder:
         native: Decoder | None = None,
         declarations: Sequence[bytes] = (),
         refinements: Sequence[Concealment] = (),
+        least_pcm_sample: int = LEAST_PCM_SAMPLE,
     ) -> None:
         """Up to `depth` pictures can be taken back. `native` is a decoder to use.
 
-        `declarations` allow private syntax, and `refinements` run after the method.
+        `declarations` allow private syntax, and `refinements` run after the method. To stand for
+        a viewer of protocol 1, whose fillers keep their zeros, `least_pcm_sample` is 0.
         """
+        self._least_pcm_sample = least_pcm_sample
         self._parameter_nals = [sps, pps, *declarations]
         self._parameter_sets = ParameterSets(*self._parameter_nals)
         self._sps, self._pps = self._parameter_sets.activate(parse_pps(pps).id)
@@ -179,7 +183,12 @@ class ConcealingDecoder:
             evidence = Evidence(arrived, next_sei)
             earlier, is_first = self._earlier_motion(), self._last is None
             fillers = write_fillers(
-                native, self._methods, earlier, evidence, first_picture=is_first
+                native,
+                self._methods,
+                earlier,
+                evidence,
+                first_picture=is_first,
+                least_pcm_sample=self._least_pcm_sample,
             )
         nals = [nal for _, nal in sorted(placed + fillers)]
         return nals, [nal for _, nal in fillers], native.missing

@@ -21,9 +21,9 @@ from amc_codec.syntax.write import write_slice
 
 
 @kernel
-def _capture_as_pcm(damaged: DamagedPicture) -> None:
+def _capture_as_pcm(damaged: DamagedPicture, least: int) -> None:
     for address in damaged.lost:
-        capture_pcm(damaged.frames, damaged.slot, macroblock_at(damaged.grid, address))
+        capture_pcm(damaged.frames, damaged.slot, macroblock_at(damaged.grid, address), least)
 
 
 def _nearest_first(lost: NDArray[np.bool_]) -> NDArray[np.int32]:
@@ -66,6 +66,7 @@ def write_fillers(
     evidence: Evidence,
     *,
     first_picture: bool,
+    least_pcm_sample: int,
 ) -> list[tuple[int, bytes]]:
     """A slice, with its first address, for each run of macroblocks that the decoder still lacks."""
     header, lost = replace(decoder.header, modifications=None), decoder.owners == NO_SLICE
@@ -77,7 +78,7 @@ def write_fillers(
     for method in methods:
         method(damaged, evidence)
     if damaged.intra:
-        _capture_as_pcm(damaged)
+        _capture_as_pcm(damaged, least_pcm_sample)
 
     fillers, layout = [], header.layout
     for group in layout.groups:

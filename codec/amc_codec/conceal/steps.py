@@ -8,6 +8,7 @@ from amc_codec.jit.vector import nonzero_bits
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.syntax.macroblock import Macroblock, reset
 from amc_codec.syntax.mb_types import P_8X8, P_SKIP
+from amc_codec.syntax.parameter_sets import HORIZONTAL_RANGE
 from amc_codec.syntax.partitions import first_block, partition, set_reference, set_vector
 
 
@@ -35,6 +36,7 @@ def set_motion(
 ) -> None:
     part = partition(P_8X8, quarter)
     set_reference(mb, part, ref)
+    x = clip(x, -HORIZONTAL_RANGE - 1, HORIZONTAL_RANGE)
     set_vector(mb, part, x, clip(y, -damaged.vertical_range, damaged.vertical_range))
 
 

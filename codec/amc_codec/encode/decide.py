@@ -23,6 +23,7 @@ from amc_codec.pixels.reconstruct import (
     resolve_references,
 )
 from amc_codec.syntax.bit_writer import bits_written, new_writer, start_writing, ue_length
+from amc_codec.syntax.blocks import LEAST_PCM_SAMPLE
 from amc_codec.syntax.grid import Neighbours, macroblock_at, neighbours
 from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, is_intra, new_macroblock, reset
 from amc_codec.syntax.mb_types import P_8X8, P_8X16, P_16X8, P_16X16, P_SKIP
@@ -30,7 +31,7 @@ from amc_codec.syntax.partitions import WHOLE, set_vector
 from amc_codec.syntax.predictors import intra_sides, skip_vector
 from amc_codec.syntax.write import write_macroblock
 
-_MOST_BITS, _PCM_BITS = 3200, 3088  # A.3.1
+_PCM_BITS = 3088
 _NEVER = 1 << 62
 _SURE_SKIP_BITS = 12  # a skip whose error is worth less needs no rival
 _QUIET_BITS = 60  # nor does one below this, whose residual is not worth coding
@@ -148,8 +149,8 @@ def _code_macroblock(state: EncoderState, kept: Macroblock, is_forced: bool) -> 
             least, rival = _try_motion(state, mb, around, seed, least)
     if not is_settled:
         _try_intra(state, mb, around, least, rival)
-    if kept.bit_count > _MOST_BITS:
-        capture_pcm(state.frames, SOURCE_SLOT, kept)
+    if kept.bit_count > state.most_bits:
+        capture_pcm(state.frames, SOURCE_SLOT, kept, LEAST_PCM_SAMPLE)
         kept.bit_count = _PCM_BITS
     if is_intra(kept):
         reconstruct_intra(state.frames, WORK_SLOT, kept, intra_sides(around, True))

@@ -14,19 +14,22 @@ from amc_codec.encode.rate import RateControl
 from amc_codec.encode.state import FIRST_FREE_SLOT
 from amc_codec.jit.types import Int32s
 from amc_codec.syntax import parameter_writer as writer
-from amc_codec.syntax.parameter_sets import ParameterSets, Pps, Sps
+from amc_codec.syntax.level_limits import has_few_vectors, least_level
+from amc_codec.syntax.parameter_sets import ParameterSets, Pps, Sps, parse_sps
 from amc_codec.syntax.slice_groups import MapType, SliceGroups
 from amc_codec.syntax.slice_header import I_SLICE, P_SLICE, SliceHeader, parse_slice
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_settings.encoding import DEFAULT_QP, Encoding
 
+_LOWEST_LEVEL = 20
+
 
 def parameter_nals(video: VideoFormat, encoding: Encoding) -> list[bytes]:
     (width, height), profile = video.size, writer.CONSTRAINED_BASELINE
-    sps = Sps(frame_num_bits=5, columns=-(-width // 16), rows=-(-height // 16))
+    sps = Sps(level=_LOWEST_LEVEL, frame_num_bits=5, columns=-(-width // 16), rows=-(-height // 16))
     sps.crop = (0, -width % 16, 0, -height % 16)
     sps.max_references = encoding.kept_pictures(sps.macroblocks)
-    sps.level = writer.least_level(sps, video.rate)
+    sps.level = least_level(sps, video.rate)
     groups = {
         "checkerboard": SliceGroups(2, MapType.DISPERSED),
         "interleaved": SliceGroups(2, MapType.INTERLEAVED, (sps.columns,) * 2),
@@ -52,6 +55,13 @@ class GroupEncoder:
         self.decoder = Decoder(self._sps, first_slot=self._first_slot)
         self._coder = PictureCoder(self.decoder, encoding)
         self._rate, self._number = RateControl(encoding, video.rate), 0
+        self._declared, self._frame_rate = parse_sps(self._parameter_nals[0]), video.rate
+        self._coder.may_need_few_vectors = has_few_vectors(self._declared.level)
+
+    def _plan_level(self, size: int) -> None:
+        """The title's level follows its bit rate. Keep to the one that pictures of `size` need."""
+        level = least_level(self._declared, self._frame_rate, [size])
+        self._coder.may_need_few_vectors |= has_few_vectors(level)
 
     def add(self, source: Picture) -> tuple[CodedPicture, Picture]:
         """The coded picture, and a view of its reconstruction."""
@@ -62,6 +72,7 @@ class GroupEncoder:
         )
         coded = CodedPicture(self._parameter_nals * idr, [one.nal for one in slices], source)
         result = self._finish(coded, self._header(qp), predictions, slices)
+        self._plan_level(sum(map(len, coded.slices)))
         self._number += 1
         return result
 

@@ -13,15 +13,16 @@ from amc_codec.encode.state import NO_DRIFT, SOURCE_SLOT, EncoderState, Maps
 from amc_codec.jit.types import Bytes
 from amc_codec.pixels.frames import load_picture
 from amc_codec.syntax.grid import new_grid
+from amc_codec.syntax.level_limits import has_few_vectors
 from amc_codec.syntax.macroblock import NO_SLICE
 from amc_codec.syntax.parse import slice_context
 from amc_codec.syntax.slice_header import SliceHeader
-from amc_codec.syntax.write import write_slice
+from amc_codec.syntax.write import MAX_MACROBLOCK_BITS, write_slice
 from amc_codec.video.picture import Picture
 from amc_settings.encoding import DEFAULT_SLICE_BYTES, Encoding
 
 _HEADER_BYTES, _ESCAPES = 10, 0.99
-_FEW_VECTORS_FROM = 31  # the level from which two macroblocks may have only 16 (A.3.1)
+_SPARE_BITS = 192  # of a macroblock that will hide codes, or stand among a twin's neighbours
 
 
 @dataclass
@@ -41,6 +42,9 @@ class PictureCoder:
         rows, columns = decoder.owners.shape
         self._grid, self._nothing = new_grid(columns, rows), np.zeros(rows * columns, np.uint8)
         self._scratch = np.zeros(64, np.uint8)
+        is_rewritten = bool(encoding.nnec or encoding.sp_interval)
+        self._most_bits = MAX_MACROBLOCK_BITS - _SPARE_BITS * is_rewritten
+        self.may_need_few_vectors = False  # for a higher level than the headers have
 
     def load(self, source: Picture) -> None:
         load_picture(self._decoder.frames, SOURCE_SLOT, source)
@@ -76,7 +80,8 @@ class PictureCoder:
             self._nothing if predictions.forced is None else predictions.forced,
             round(BIT_WORTH[header.qp] * predictions.worth),
             sps.vertical_range,
-            4 if sps.level < _FEW_VECTORS_FROM else 3,
+            3 if self.may_need_few_vectors or has_few_vectors(sps.level) else 4,
+            self._most_bits,
             self._scratch,
         )
         self._grid["slice"] = NO_SLICE

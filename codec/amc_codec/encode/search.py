@@ -11,8 +11,8 @@ from amc_codec.pixels.compare import sad, satd
 from amc_codec.pixels.frames import Frames, luma_at
 from amc_codec.pixels.inter import Area, MotionSource, predict_luma
 from amc_codec.syntax.bit_writer import se_code, ue_length
+from amc_codec.syntax.parameter_sets import HORIZONTAL_RANGE
 
-_HORIZONTAL_RANGE = 8191  # quarter samples, at every level
 BIT_PRICE = (
     np.sqrt(BIT_WORTH / 16).round().clip(1).astype(np.int64)
 )  # by quantiser, in units of SAD
@@ -59,7 +59,7 @@ def _vector_cost(search: Search, x: int, y: int) -> int:
 
 @inline
 def full_window(vertical_range: int) -> SearchWindow:
-    return SearchWindow(-_HORIZONTAL_RANGE, _HORIZONTAL_RANGE, -vertical_range, vertical_range)
+    return SearchWindow(-HORIZONTAL_RANGE, HORIZONTAL_RANGE, -vertical_range, vertical_range)
 
 
 @inline

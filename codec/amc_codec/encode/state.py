@@ -33,6 +33,7 @@ class EncoderState(NamedTuple):
     worth: int  # of a bit, in sixteenths of squared error
     vertical_range: int
     sub_kinds: int  # how many kinds of sub-macroblock the level allows
+    most_bits: int  # of a macroblock; a longer one becomes I_PCM
     scratch: Bytes
 
 

@@ -8,12 +8,23 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sized
 
 import av
+import numpy as np
 
 from amc_codec.encode.coded import CodedPicture
 from amc_codec.errors import VideoError
+from amc_codec.syntax.blocks import LEAST_PCM_SAMPLE, PCM_SAMPLES
+from amc_codec.syntax.grid import new_grid
+from amc_codec.syntax.macroblock import NO_SLICE
+from amc_codec.syntax.mb_types import I_PCM
 from amc_codec.syntax.nal import NalType, is_slice, nal_type, split_annex_b
+from amc_codec.syntax.parameter_sets import ParameterSets, parse_pps, parse_sps
+from amc_codec.syntax.parse import read_picture
+from amc_codec.syntax.slice_header import parse_slice
+from amc_codec.syntax.write import MAX_MACROBLOCK_BITS
 from amc_codec.video.picture import Picture, VideoFormat
 from amc_settings.encoding import DEFAULT_QP, DEFAULT_SLICE_BYTES, Encoding
+
+_PLAIN_DECISIONS = {"psy": 0, "subme": 7}
 
 
 def _slicing(encoding: Encoding, columns: int, rows: int) -> dict[str, int]:
@@ -101,6 +112,51 @@ def encode(
     yield from coded(None)
 
 
+def _breaks_limits(group: list[CodedPicture]) -> bool:
+    """Whether a macroblock is too long (A.3.1), or is I_PCM with a sample of 0."""
+    sets = ParameterSets(*group[0].parameter_sets)
+    sps = parse_sps(group[0].parameter_sets[0])
+    grid = new_grid(sps.columns, sps.rows)
+    for picture in group:
+        long_enough = (nal for nal in picture.slices if len(nal) > PCM_SAMPLES)
+        read_picture([parse_slice(nal, sets) for nal in long_enough], grid)
+        is_read = grid["slice"] != NO_SLICE
+        samples = grid["levels"][is_read & (grid["kind"] == I_PCM), :PCM_SAMPLES]
+        is_too_long = grid["bit_count"][is_read] > MAX_MACROBLOCK_BITS
+        if is_too_long.any() or (samples < LEAST_PCM_SAMPLE).any():
+            return True
+    return False
+
+
+def _without_zeros(picture: Picture) -> Picture:
+    return Picture(*(np.maximum(plane, LEAST_PCM_SAMPLE) for plane in picture))
+
+
+def encode_within_limits(
+    pictures: Iterable[Picture],
+    video: VideoFormat,
+    encoding: Encoding,
+    preset: str = "medium",
+    extra: dict[str, int] | None = None,
+) -> Iterator[CodedPicture]:
+    """Like `encode`, for macroblocks that any decoder must accept.
+
+    x264 heeds neither limit. But where it judges by plain rate and distortion, I_PCM beats any
+    macroblock that is too long. That looks worse, so only a group that needs it is coded so, in a
+    second try. Pictures that can be read only once get no second try, and just lose their zeros.
+    """
+    extra = extra or {}
+    if isinstance(pictures, Sized):
+        coded = encode(pictures, video, encoding, preset, extra)
+        group = [one._replace(source=None) for one in coded]
+        if not _breaks_limits(group):
+            return (one._replace(source=raw) for one, raw in zip(group, pictures, strict=True))
+        # x264 lowers this offset for psychovisual tuning, and all groups must share one PPS.
+        offset = parse_pps(group[0].parameter_sets[1]).chroma_qp_offset
+        extra = extra | _PLAIN_DECISIONS | {"chroma-qp-offset": offset}
+    return encode(map(_without_zeros, pictures), video, encoding, preset, extra)
+
+
 def _corrected_rate(
     pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding
 ) -> dict[str, int]:
@@ -116,4 +172,4 @@ def encode_group(
     pictures: Iterable[Picture], video: VideoFormat, encoding: Encoding, _number: int
 ) -> Iterator[CodedPicture]:
     extra = _corrected_rate(pictures, video, encoding) if isinstance(pictures, Sized) else {}
-    return encode(pictures, video, encoding, extra=extra)
+    return encode_within_limits(pictures, video, encoding, extra=extra)

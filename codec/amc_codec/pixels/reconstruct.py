@@ -3,14 +3,14 @@
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.memory import load, load_block, store, store8, store_block
 from amc_codec.jit.types import Bytes, Int32s
-from amc_codec.jit.vector import Vector, lane, with_lane
+from amc_codec.jit.vector import Vector, lane, maximum, with_lane
 from amc_codec.pixels.frames import Frames, Place, block_at, place_of
 from amc_codec.pixels.inter import predict_inter
 from amc_codec.pixels.intra import predict_4x4, predict_16x16, predict_chroma_intra
 from amc_codec.pixels.scaling import chroma_qp, scale_block, scale_chroma_dc, scale_luma_dc
 from amc_codec.pixels.switching import final_block, levels_of, requantise
 from amc_codec.pixels.transform import forward_transform, inverse_transform
-from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC
+from amc_codec.syntax.blocks import CHROMA, CHROMA_DC, CODING_ORDER, LUMA_DC, PCM_SAMPLES
 from amc_codec.syntax.grid import Grid, macroblock_at, neighbours
 from amc_codec.syntax.macroblock import NO_REFERENCE, Macroblock, SliceContext, is_intra, reset
 from amc_codec.syntax.mb_types import I_4X4, I_16X16, I_PCM
@@ -68,8 +68,8 @@ def _paint_pcm(frames: Frames, place: Place, mb: Macroblock) -> None:
 
 
 @helper
-def capture_pcm(frames: Frames, slot: int, mb: Macroblock) -> None:
-    """Make `mb` hold the samples that are at its place."""
+def capture_pcm(frames: Frames, slot: int, mb: Macroblock, least: int) -> None:
+    """Make `mb` hold the samples that are at its place, but none below `least`."""
     samples, stride, place = frames.samples, frames.stride, place_of(frames, slot, mb)
     reset(mb, I_PCM)
     for y in range(16):
@@ -77,6 +77,8 @@ def capture_pcm(frames: Frames, slot: int, mb: Macroblock) -> None:
     for y in range(8):
         store8(mb.levels, 256 + 8 * y, load(samples, place.cb + y * stride))
         store8(mb.levels, 320 + 8 * y, load(samples, place.cr + y * stride))
+    for at in range(0, PCM_SAMPLES, 16):
+        store(mb.levels, at, maximum(load(mb.levels, at), least))
 
 
 @helper

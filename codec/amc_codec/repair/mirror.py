@@ -137,13 +137,14 @@ class Mirror:
         depth: int,
         default_nals: Callable[[int], list[bytes]],
         past: dict[int, Arrival],
+        least_pcm_sample: int,
     ) -> None:
         """A change more than `depth` pictures back costs a replay from an IDR picture.
 
         `past` holds the arrivals so far, of which no more is decoded than a change needs.
         """
         self._parameter_nals, self._method, self.depth = parameter_nals, method, depth
-        self._default_nals = default_nals
+        self._default_nals, self._least_pcm_sample = default_nals, least_pcm_sample
         self._parameter_sets = ParameterSets(*parameter_nals)
         self.sps = parse_sps(parameter_nals[0])
         self._first_default = _FIRST_UNFILTERED + depth + 2
@@ -209,6 +210,7 @@ class Mirror:
             depth=depth,
             native=self.viewer,
             declarations=declarations,
+            least_pcm_sample=self._least_pcm_sample,
         )
         return start
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from amc_codec.decode.libav import LibavDecoder
 from amc_codec.encode.coded import CodedSlice
-from amc_codec.encode.x264 import encode
+from amc_codec.encode.x264 import encode_within_limits
 from amc_codec.errors import BitstreamError
 from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.rewrite import with_header
@@ -40,8 +40,9 @@ def _recoded(
         return CodedSlice(with_header(parse_slice(nal, sets), header), range(first_mb, end))
 
     video, result = VideoFormat(pictures[0].size, Fraction(25)), []
-    matching = {"chroma-qp-offset": pps.chroma_qp_offset}
-    for coded in encode(pictures, video, Encoding(qp=qp, buffer=1, refs=1), "faster", matching):
+    matching = {"chroma-qp-offset": pps.chroma_qp_offset, "mvrange": (sps.vertical_range + 1) // 4}
+    encoding = Encoding(qp=qp, buffer=1, refs=1)
+    for coded in encode_within_limits(pictures, video, encoding, "faster", matching):
         if coded.parameter_sets:
             sets = ParameterSets(*coded.parameter_sets)
         headers = [parse_slice(nal, sets).header for nal in coded.slices]

@@ -7,6 +7,8 @@ slice that it stands for.
 Intra macroblocks are the one thing that the writer cannot carry over: a cut or a new intra
 neighbour changes what they predict from. Because intra prediction is constrained, the samples that
 each should have can be had from the slice alone. Those that no longer come out right are recoded.
+
+A macroblock's true length is known only here, so here it is held to the level's limit.
 """
 
 import functools
@@ -20,12 +22,14 @@ from amc_codec.encode.residual import BIT_WORTH, code_flat_intra, finer_qp
 from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import bit_count
-from amc_codec.jit.types import ConstBytes, Int32s
+from amc_codec.jit.types import Bytes, ConstBytes, Int32s
 from amc_codec.pixels.compare import squared_error
 from amc_codec.pixels.frames import Frames, new_frames, place_of
-from amc_codec.pixels.reconstruct import reconstruct_intra
+from amc_codec.pixels.reconstruct import capture_pcm, reconstruct_intra
 from amc_codec.repair.choose import Choices
 from amc_codec.repair.drafting import install
+from amc_codec.repair.length import coarsen, is_too_long
+from amc_codec.syntax.blocks import LEAST_PCM_SAMPLE
 from amc_codec.syntax.grid import Grid, macroblock_at, neighbours, new_grid
 from amc_codec.syntax.macroblock import NO_SLICE, Macroblock, SliceContext, is_intra
 from amc_codec.syntax.mb_types import P_16X16, P_SKIP
@@ -56,6 +60,7 @@ class _Work(NamedTuple):
     scan: Int32s
     context: SliceContext
     shift: int  # from an address in the grid to that in the picture
+    scratch: Bytes
 
 
 @helper
@@ -94,6 +99,17 @@ def _fit_intra(work: _Work, mb: Macroblock, is_alternative: bool) -> None:
     code_flat_intra(frames, _ACTUAL, _WANTED, mb, sides)
 
 
+@helper
+def _shorten(work: _Work, mb: Macroblock) -> None:
+    around = neighbours(work.grid, mb)
+    while is_too_long(mb, around, work.context, work.scratch):
+        if is_intra(mb):
+            capture_pcm(work.frames, _WANTED, mb, LEAST_PCM_SAMPLE)
+            reconstruct_intra(work.frames, _ACTUAL, mb, 0)
+        else:
+            coarsen(mb)
+
+
 @kernel
 def _rebuild(
     work: _Work, data: ConstBytes, choices: Choices, budget: int, ends: Int32s, references: Int32s
@@ -123,9 +139,10 @@ def _rebuild(
         chosen += is_alternative
         if is_intra(mb):
             _fit_intra(work, mb, is_alternative)
-            continue
-        for block in (0, 2, 8, 10):
-            references[piece] |= 1 << mb.ref[block]
+        else:
+            for block in (0, 2, 8, 10):
+                references[piece] |= 1 << mb.ref[block]
+        _shorten(work, mb)
     return piece + 1
 
 
@@ -153,6 +170,7 @@ class Splicer:
         self._grid = new_grid(columns, rows)
         self._owners = self._grid["slice"]
         self._ends, self._references = np.zeros((2, columns * rows), np.int32)
+        self._scratch = np.zeros(64, np.uint8)
 
     def splice(
         self,
@@ -198,7 +216,7 @@ class Splicer:
         scan = read_slice_data(default, self._grid, context)
         if len(scan) != len(area):
             raise BitstreamError("a slice is not what the title says")
-        work = _Work(self._frames, self._grid, scan, context, shift)
+        work = _Work(self._frames, self._grid, scan, context, shift, self._scratch)
         count = _rebuild(
             work, replacements.data, replacements.choices, budget, self._ends, self._references
         )

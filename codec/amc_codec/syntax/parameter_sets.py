@@ -15,6 +15,7 @@ from amc_codec.syntax.slice_groups import SliceGroups, parse_slice_groups
 MAX_MACROBLOCKS = 139_264  # level 6.2, which holds 8192x4352
 MAX_SIDE = 1055  # in macroblocks, at the same level
 MAX_REFERENCES = 16
+HORIZONTAL_RANGE = 8191  # the longest vector, in quarter samples, at every level (A.3.1)
 # An SEI message of unregistered user data (D.1.6) that holds only its UUID.
 DECLARE_SP_MACROBLOCKS = bytes.fromhex("060510 3f6a9c1e52d74b8e9a41c7e25b8d6f13 80")
 
@@ -40,6 +41,7 @@ class Sps:
     crop: tuple[int, ...] = (0, 0, 0, 0)  # luma samples off the left, right, top and bottom
     frame_rate: Fraction | None = None
     matrix: int = 2  # matrix_coefficients; unspecified
+    restriction_position: int = 0  # the bit after a bitstream_restriction_flag that is set
 
     @property
     def macroblocks(self) -> int:
@@ -99,8 +101,22 @@ def _parse_picture_order(fields: FieldReader, sps: Sps) -> None:
         sps.poc_cycle = tuple(fields.se("offset_for_ref_frame") for _ in range(length))
 
 
+def _skip_hrd_parameters(fields: FieldReader) -> bool:
+    """A flag, and hrd_parameters() if it is set (E.1.2)."""
+    if not fields.flag():
+        return False
+    count = 1 + fields.ue("cpb_cnt_minus1", 31)
+    fields.bits(8)  # two scales
+    for _ in range(count):
+        fields.ue("bit_rate_value_minus1")
+        fields.ue("cpb_size_value_minus1")
+        fields.flag()  # cbr_flag
+    fields.bits(20)  # four lengths
+    return True
+
+
 def _parse_usability(fields: FieldReader, sps: Sps) -> None:
-    """Read vui_parameters() as far as the timing."""
+    """Read vui_parameters() as far as the restrictions."""
     if fields.flag() and fields.bits(8) == _EXTENDED_SAMPLE_RATIO:
         fields.bits(32)
     if fields.flag():  # overscan
@@ -115,6 +131,12 @@ def _parse_usability(fields: FieldReader, sps: Sps) -> None:
     if fields.flag():
         tick, scale = fields.bits(32), fields.bits(32)
         sps.frame_rate = Fraction(scale, 2 * tick) if tick and scale else None
+        fields.flag()  # fixed_frame_rate_flag
+    if _skip_hrd_parameters(fields) | _skip_hrd_parameters(fields):
+        fields.flag()  # low_delay_hrd_flag
+    fields.flag()  # pic_struct_present_flag
+    if fields.flag():
+        sps.restriction_position = fields.position
 
 
 def parse_sps(nal: bytes) -> Sps:

@@ -1,38 +1,17 @@
-"""Writing the parameter sets of the native encoder (7.3.2.1, 7.3.2.2, E.1)."""
+"""Writing the native encoder's parameter sets, and amending any SPS (7.3.2.1, 7.3.2.2, E.1)."""
 
 from fractions import Fraction
 
-from amc_codec.syntax.fields import FieldWriter
-from amc_codec.syntax.nal import NalType, escape
-from amc_codec.syntax.parameter_sets import Pps, Sps
+from amc_codec.errors import BitstreamError
+from amc_codec.syntax.fields import FieldReader, FieldWriter, stop_bit_position
+from amc_codec.syntax.nal import NalType, escape, unescape
+from amc_codec.syntax.parameter_sets import Pps, Sps, parse_sps
 
 BASELINE, CONSTRAINED_BASELINE, EXTENDED = (66, 0x80), (66, 0xC0), (88, 0x00)  # with their flags
 _UNSPECIFIED_FORMAT = 5
-# Table A-1: macroblocks a second, in a picture, and in the picture buffer.
-_LEVELS = {
-    20: (11_880, 396, 2376),
-    21: (19_800, 792, 4752),
-    30: (40_500, 1620, 8100),
-    31: (108_000, 3600, 18_000),
-    32: (216_000, 5120, 20_480),
-    40: (245_760, 8192, 32_768),
-    42: (522_240, 8704, 34_816),
-    50: (589_824, 22_080, 110_400),
-    51: (983_040, 36_864, 184_320),
-    52: (2_073_600, 36_864, 184_320),
-    60: (4_177_920, 139_264, 696_320),
-}
-
-
-def least_level(sps: Sps, rate: Fraction) -> int:
-    area = max(sps.macroblocks, max(sps.columns, sps.rows) ** 2 // 8)
-    needs = float(sps.macroblocks * rate), area, sps.macroblocks * sps.max_references
-    fitting = (
-        level
-        for level, limits in _LEVELS.items()
-        if all(a <= b for a, b in zip(needs, limits, strict=True))
-    )
-    return next(fitting, 62)
+# max_bytes_per_pic_denom, max_bits_per_mb_denom and both log2_max_mv_length, for no limit (E.2.1).
+_NO_LIMITS = 0, 0, 15, 15
+_CONSTRAINT_SET_3 = 0x10  # with level_idc 11, it means level 1b
 
 
 def _start(kind: NalType) -> FieldWriter:
@@ -63,7 +42,7 @@ def _write_usability(
     fields.bits(32, rate.denominator)
     fields.bits(32, 2 * rate.numerator)
     fields.bits(6, 0b100011)  # a fixed rate; no HRD or pic_struct; restrictions; free vectors
-    _numbers(fields, 0, 0, 15, 15, 0, sps.max_references)  # so that no decoder waits to reorder
+    _numbers(fields, *_NO_LIMITS, 0, sps.max_references)  # so that no decoder waits to reorder
 
 
 def write_sps(sps: Sps, profile: tuple[int, int], rate: Fraction, colour: tuple[int, ...]) -> bytes:
@@ -95,4 +74,40 @@ def write_pps(pps: Pps) -> bytes:
         fields.se("a field", value=value)
     for flag in pps.has_filter_control, pps.constrained_intra, pps.has_redundancy:
         fields.flag(flag)
+    return _finish(fields)
+
+
+def _copy_bits(source: FieldReader, target: FieldWriter, end: int) -> None:
+    while source.position < end:
+        target.flag(source.flag())
+
+
+def with_level(nal: bytes, level: int) -> bytes:
+    """An SPS with this level_idc, which never stands for level 1b."""
+    raw = bytearray(unescape(nal))
+    if raw[3] == 11:
+        raw[2] &= ~_CONSTRAINT_SET_3
+    raw[3] = level
+    return escape(bytes(raw))
+
+
+def without_restrictions(nal: bytes) -> bytes:
+    """An SPS that promises no more about vectors and sizes than its level does.
+
+    An encoder's promises hold for its own stream, and not for what repair and concealment add.
+    """
+    position, raw = parse_sps(nal).restriction_position, unescape(nal)
+    if not position:
+        return nal
+    source, fields = FieldReader(raw), FieldWriter()
+    _copy_bits(source, fields, 8 + position)
+    try:
+        source.flag()
+        for _ in _NO_LIMITS:
+            source.ue("a restriction")
+    except BitstreamError:  # some encoders cut the VUI short
+        return nal
+    fields.flag(True)  # motion_vectors_over_pic_boundaries_flag
+    _numbers(fields, *_NO_LIMITS)
+    _copy_bits(source, fields, stop_bit_position(raw))
     return _finish(fields)

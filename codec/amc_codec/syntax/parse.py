@@ -223,3 +223,12 @@ def read_slice_data(coded: Slice, grid: Grid, context: SliceContext) -> Int32s:
         place = scan[max(-count - 1, 0)]
         raise BitstreamError(f"a slice is damaged, cut short or repeated at macroblock {place}")
     return scan[:count]
+
+
+def read_picture(slices: list[Slice], grid: Grid) -> list[Int32s]:
+    """Empty the grid and fill it from these slices. Give the addresses of each."""
+    grid["slice"] = NO_SLICE
+    return [
+        read_slice_data(coded, grid, slice_context(coded.header, number))
+        for number, coded in enumerate(slices)
+    ]

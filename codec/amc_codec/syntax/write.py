@@ -31,6 +31,7 @@ from amc_codec.syntax.partitions import PARTITION_COUNT, first_block, partition,
 from amc_codec.syntax.predictors import intra_sides, predict_intra_mode, predict_vector, skip_vector
 from amc_codec.syntax.slice_header import SliceHeader, write_header
 
+MAX_MACROBLOCK_BITS = 3200  # what a level allows a macroblock_layer() (A.3.1)
 MAX_MACROBLOCK_BYTES = 2048  # every level an escape code, every vector at its longest
 
 

@@ -46,12 +46,24 @@ class _Sent:
 
 class FeedbackEncoder:
     def __init__(
-        self, sets: list[bytes], rate: Fraction, encoding: Encoding, mode: int, conceal: str
+        self,
+        sets: list[bytes],
+        rate: Fraction,
+        encoding: Encoding,
+        mode: int,
+        conceal: str,
+        least_pcm_sample: int,
     ) -> None:
         self._mode, self._refs, self._sps = mode, encoding.refs, parse_sps(sets[0])
         self.decoder = Decoder(self._sps, first_slot=FIRST_FREE_SLOT, linger=DEPTH)
         self._viewer = ConcealingDecoder(
-            sets[0], sets[1], conceal, "native", depth=DEPTH, native=self.decoder
+            sets[0],
+            sets[1],
+            conceal,
+            "native",
+            depth=DEPTH,
+            native=self.decoder,
+            least_pcm_sample=least_pcm_sample,
         )
         self._coder, self._rate = PictureCoder(self.decoder, encoding), RateControl(encoding, rate)
         self._sent: deque[_Sent] = deque(maxlen=DEPTH)  # newest first

@@ -7,6 +7,7 @@ from functools import partial
 from amc_codec.conceal.decoder import ConcealingDecoder
 from amc_codec.encode.coded import CodedSlice
 from amc_papers.live.encoder import DEPTH, Fate, FeedbackEncoder
+from amc_server.repair.mirrored import least_pcm_sample
 from amc_server.repair.policy import Job, OutgoingPicture, PicturePolicy, SessionContext
 from amc_settings.encoding import LEAST_QP, Encoding
 
@@ -29,7 +30,12 @@ class LiveEncoding(PicturePolicy):
         )
         encoding = replace(Encoding(qp, bitrate=request.viewer.live_bitrate), **shared)  # type: ignore[arg-type]
         self._encoder = FeedbackEncoder(
-            title.parameter_nals, title.rate, encoding, mode, request.viewer.conceal
+            title.parameter_nals,
+            title.rate,
+            encoding,
+            mode,
+            request.viewer.conceal,
+            least_pcm_sample(request),
         )
         if not context.memory.claim(self, self._encoder.decoder.frames.samples.nbytes):
             raise ValueError("the server has no memory left for another live encoder")

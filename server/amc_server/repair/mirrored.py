@@ -18,13 +18,20 @@ from amc_codec.repair.lifetime import quantisers, risk
 from amc_codec.repair.mirror import Arrival, Mirror
 from amc_codec.repair.replacements import Rules, code_replacements
 from amc_codec.repair.splice import Replacements
+from amc_codec.syntax.blocks import LEAST_PCM_SAMPLE
 from amc_codec.video.picture import Picture
 from amc_server.repair.policy import Job, OutgoingPicture, SessionContext
 from amc_server.repair.stored import StoredAlternatives
 from amc_server.transport.sent_packets import SentPicture
+from amc_wire.request import SessionRequest
 from amc_wire.rtcp import CHECK_INTERVAL
 
 _MAX_DEPTH = 40  # pictures that the mirror can take back
+
+
+def least_pcm_sample(request: SessionRequest) -> int:
+    """In this viewer's fillers. One of protocol 1 leaves zeros as they are."""
+    return LEAST_PCM_SAMPLE if request.protocol_version > 1 else 0
 
 
 class MirroredAlternatives(StoredAlternatives):
@@ -99,6 +106,7 @@ class MirroredAlternatives(StoredAlternatives):
             depth,
             title.nals,
             past,
+            least_pcm_sample(request),
         )
         if self.context.memory.claim(mirror, mirror.frames.samples.nbytes):
             self.mirror = mirror
