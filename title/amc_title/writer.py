@@ -11,6 +11,9 @@ import numpy as np
 from amc_codec.encode.coded import Role
 from amc_codec.errors import VideoError
 from amc_codec.sound.opus import first_packet
+from amc_codec.syntax.level_limits import least_level
+from amc_codec.syntax.parameter_sets import parse_sps
+from amc_codec.syntax.parameter_writer import with_level, without_restrictions
 from amc_title.format import FOOTER, HEADER, INDEX, MAGIC, SOUND, UNIT, VERSION, Metadata, crc
 
 
@@ -65,6 +68,9 @@ class TitleWriter:
     def finish(self, settings: dict[str, bool | int | float | str]) -> None:
         (sps, pps), index = self._sets, bytes(self._index)
         entries, sizes = np.frombuffer(index, INDEX), self._nal_bytes
+        # Only now is the bit rate known. These sizes hold the sound too, so they err upward.
+        level = least_level(parse_sps(sps), self._rate, entries["stream_size"], self._keys)
+        sps = with_level(without_restrictions(sps), level)
         metadata = Metadata(
             sps=sps,
             pps=pps,
