@@ -1,4 +1,4 @@
-"""Mutates the RTP and RTCP of real sessions, and the parts of a title under their checksums.
+"""Mutates the RTP and RTCP of real sessions, and titles with their checksums put right.
 
 Usage, with NUMBA_BOUNDSCHECK=1 and tests/ on the path: fuzz_packets.py TITLE.amc ROUNDS
 """
@@ -6,11 +6,14 @@ Usage, with NUMBA_BOUNDSCHECK=1 and tests/ on the path: fuzz_packets.py TITLE.am
 import contextlib
 import random
 import sys
+import tempfile
 from pathlib import Path
 
+from forge import Forgery
 from virtual import network
 
-from amc_codec.errors import CodecError
+from amc_codec.encode.coded import Role
+from amc_codec.syntax.slice_header import Marking, ReferenceCommand
 from amc_title.format import TitleError
 from amc_title.reader import Title
 from support import REPAIRS
@@ -26,20 +29,45 @@ def mutate(data, chance):
     return bytes(changed[: chance.choice([None, None, None, chance.randint(0, len(changed))])])
 
 
-class MutatedTitle(Title):
-    """As if whoever changed the file had put its checksums right."""
+HEADER_VALUES = {
+    "modifications": [(ReferenceCommand(0, (1,)),), (ReferenceCommand(0, (0,)),) * 3],
+    "markings": [(), (ReferenceCommand(Marking.FORGET_SHORT, (0,)),)],
+    "nal_ref_idc": [0, 3],
+    "frame_num": [0, 1, 15],
+    "reference_override": [1, 16, 32],
+    "qp_delta": [-18, 20],
+    "first_mb": [0, 17],
+    "filter_mode": [1, 2],
+    "long_term": [True],
+    "idr": [False],
+}
+JSON_VALUES = [0, 1, -1, 17, 52, 999, 10**12, 2.5, "x", True, [0], [0, 1]]
 
-    def __init__(self, path, chance):
-        self._chance = chance
-        super().__init__(path)
 
-    def _part(self, *arguments):
-        part = super()._part(*arguments)
-        return (
-            mutate(part, self._chance).ljust(len(part), b"\0")
-            if self._chance.random() < 0.1
-            else part
-        )
+def forge(forgery, chance):
+    """One change, within the pictures that a round sends."""
+    picture = chance.randrange(12)
+    parts = forgery.pictures[picture]
+    unit = chance.randrange(len(parts.units))
+    match chance.choice(["header", "header", "nal", "nal", "repair", "table", "swap", "metadata"]):
+        case "header" if parts.units[unit][0] != Role.SIDE_INFO:
+            name = chance.choice([*HEADER_VALUES])
+            forgery.set_header(picture, unit, **{name: chance.choice(HEADER_VALUES[name])})
+        case "repair":
+            parts.repair = mutate(parts.repair, chance)
+        case "table":
+            parts.units[unit][chance.randrange(2)] = chance.randrange(6)
+        case "swap":
+            other = forgery.pictures[chance.randrange(len(forgery.pictures))]
+            for name in chance.choice([["units"], ["repair", "alternative_count"]]):
+                setattr(parts, name, getattr(other, name))
+        case "metadata":
+            metadata = forgery.metadata
+            name = chance.choice([*metadata, "gop", "refs", "alt_qp", "sp_interval", "copy"])
+            holder = metadata if name in metadata else metadata["settings"]
+            holder[name] = chance.choice(JSON_VALUES)
+        case _:
+            forgery.set_nal(picture, unit, mutate(parts.units[unit][2], chance))
 
 
 def mutating(receive, chance):
@@ -48,9 +76,7 @@ def mutating(receive, chance):
     )
 
 
-def one_round(path, seed):
-    chance = random.Random(seed)
-    title = MutatedTitle(path, chance) if seed % 2 else Title(path)
+def play(title, chance, seed):
     modes = [*REPAIRS, "feedback3"]
     if title.unusual_feature:
         modes[modes.index("keyframe")] = "switch"
@@ -68,18 +94,35 @@ def one_round(path, seed):
     return len(net.screen.shown)
 
 
+def play_forged(original, chance, seed, path):
+    """The only fault allowed is a TitleError, and verifying must find whatever playing does."""
+    forge(forgery := Forgery(original), chance)
+    title, is_verified = forgery.open(path), False
+    with contextlib.suppress(TitleError):
+        title.verify()
+        is_verified = True
+    try:
+        return play(title, chance, seed)
+    except TitleError:
+        assert not is_verified
+        raise
+
+
 def main(path, rounds):
-    refused = shown = 0
+    title, refused, shown = Title(Path(path)), 0, 0
     for seed in range(int(rounds)):
+        chance = random.Random(seed)
         try:
-            shown += one_round(Path(path), seed)
-        except (TitleError, CodecError):
-            if seed % 2 == 0:
+            with tempfile.TemporaryDirectory() as folder:
+                if seed % 2:
+                    shown += play_forged(title, chance, seed, Path(folder, "forged.amc"))
+                else:
+                    shown += play(title, chance, seed)
+        except BaseException as error:
+            if not (seed % 2 and isinstance(error, TitleError)):
+                error.add_note(f"with seed {seed}")
                 raise
             refused += 1
-        except BaseException as error:
-            error.add_note(f"with seed {seed}")
-            raise
     print(refused, shown)
 
 

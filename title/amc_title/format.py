@@ -8,11 +8,14 @@ Numbers are little-endian. Every byte is either a fixed value or under a checksu
 import struct
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
+
+from amc_codec.encode.coded import CodedSlice, Role
+from amc_codec.syntax.slice_header import SP_SLICE
 
 SUFFIX = ".amc"
 MAGIC = b"AMCTITLE"
@@ -52,21 +55,34 @@ class TitleError(ValueError):
         return TitleError, (self.path, self.cause)
 
 
+class StoredPicture(NamedTuple):
+    """A stream part, taken apart."""
+
+    slices: list[CodedSlice]  # redundant ones come last, and claim no macroblocks
+    others: dict[Role, list[bytes]]
+    sound: list[bytes]  # the Opus packets that start in its interval
+    slice_types: list[int]  # of the primary slices
+
+    @property
+    def is_sp_or_si(self) -> bool:
+        return max(self.slice_types) >= SP_SLICE
+
+
 class Metadata(BaseModel):
-    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", allow_inf_nan=False)
 
     sps: bytes = Field(min_length=1)
     pps: bytes = Field(min_length=1)
-    rate_numerator: int = Field(gt=0)
-    rate_denominator: int = Field(gt=0)
+    rate_numerator: int = Field(gt=0, lt=1 << 32)
+    rate_denominator: int = Field(gt=0, lt=1 << 32)
     key_pictures: list[int] = Field(min_length=1)
     qp: int = Field(ge=0, le=51, description="The mean over pictures.")
     frames: int = Field(gt=0)
     slices: int
     default_bytes: int
-    alternative_bytes: int
-    side_info_bytes: int
-    sound_bytes: int = Field(description="0 for a silent title.")
+    alternative_bytes: int = Field(ge=0)
+    side_info_bytes: int = Field(ge=0)
+    sound_bytes: int = Field(ge=0, description="0 for a silent title.")
     settings: dict[str, bool | int | float | str]
 
     @property

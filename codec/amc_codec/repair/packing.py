@@ -11,7 +11,7 @@ from amc_codec.errors import BitstreamError
 from amc_codec.jit.kernel import helper, inline, kernel
 from amc_codec.jit.scalar import bit_length, clip, on_stack
 from amc_codec.jit.types import Bytes
-from amc_codec.repair.drafting import classify
+from amc_codec.repair.drafting import classify, install
 from amc_codec.repair.stored import (
     MAX_ERROR,
     MAX_LAYERS,
@@ -24,7 +24,6 @@ from amc_codec.repair.stored import (
 from amc_codec.syntax.bit_reader import (
     BitReader,
     fail,
-    has_failed,
     new_reader,
     padded,
     read_bits,
@@ -43,13 +42,16 @@ from amc_codec.syntax.bit_writer import (
     write_bits,
     write_ue,
 )
+from amc_codec.syntax.macroblock import new_macroblock
 from amc_codec.syntax.mb_types import I_16X16, P_16X16
-from amc_codec.syntax.parameter_sets import MAX_REFERENCES
+from amc_codec.syntax.parameter_sets import HORIZONTAL_RANGE, MAX_REFERENCES
 
 _SAME, _WHOLE, _QUARTERS, _INTRA = range(4)
 _MAX_BITS = (1 << 15) - 1
 _LENGTH_SHIFT = 5  # low bits of a length, which are as good as random
 _MOST_HEADER_BYTES = 64
+_MOST_VERTICAL = 2047  # of any search, in quarter samples
+_ANY_VECTOR = 1 << 15  # the default version's, which a copied stream brings
 
 # Errors are estimates, so two steps to each doubling are precision enough.
 _ERRORS = np.array([0, *(round(4 * 2 ** (step / 2)) for step in range(24)), MAX_ERROR], np.int16)
@@ -160,13 +162,23 @@ def _pack(stored: Alternatives, latest: AlternativeArray, output: Bytes) -> int:
     return finish_writing(bits)
 
 
+@inline
+def _is_within(motion: Motion, references: int, across: int, down: int) -> bool:
+    fits = True
+    for quarter in range(4):
+        fits &= motion.ref[quarter] < references
+        fits &= abs(motion.x[quarter] + 0) <= across and abs(motion.y[quarter] + 0) <= down
+    return fits
+
+
 @kernel
-def _unpack(stored: Alternatives, latest: AlternativeArray) -> bool:
-    bits, last, layers, count = new_reader(), _new_entry(), 0, 0
+def _unpack(stored: Alternatives, latest: AlternativeArray, references: int) -> bool:
+    bits, last, layers, count, is_sound = new_reader(), _new_entry(), 0, 0, True
     start_reading(bits, stored.data, 0, 8 * len(stored.data))
     for address in range(len(stored.entries)):
         entry = stored.entries[address]
         _read_motion(bits, entry.motion, last.motion)
+        is_sound &= _is_within(entry.motion, references, _ANY_VECTOR, _ANY_VECTOR)
         entry.exposure = _read_error(bits, last.exposure)
         entry.bits, entry.first = read_ue(bits, _MAX_BITS >> 2) << 2, count
         layers ^= read_ue(bits, (1 << MAX_LAYERS) - 1)
@@ -178,10 +190,20 @@ def _unpack(stored: Alternatives, latest: AlternativeArray) -> bool:
                 break
             alternative = stored.records[count]
             _read_alternative(bits, alternative, latest[layer])
+            is_sound &= _is_within(alternative.motion, references, HORIZONTAL_RANGE, _MOST_VERTICAL)
             alternative.layer, count = layer, count + 1
             latest[layer] = alternative
         entry.count, last = count - entry.first, entry
-    return not has_failed(bits)
+    return is_sound and count == len(stored.records) and bits.end - 8 < bits.position <= bits.end
+
+
+@kernel
+def has_sound_levels(stored: Alternatives, allows_sp: bool) -> bool:
+    """`unpack` passes over the levels. This reads them all."""
+    mb, is_sound = new_macroblock(), True
+    for index in range(len(stored.records)):
+        is_sound &= install(mb, stored.records[index], stored.data, allows_sp)
+    return is_sound
 
 
 def pack(stored: Alternatives) -> bytes:
@@ -190,11 +212,12 @@ def pack(stored: Alternatives) -> bytes:
     return output[: _pack(stored, np.zeros(MAX_LAYERS, Alternative.dtype), output)].tobytes()
 
 
-def unpack(data: bytes, macroblocks: int, records: int) -> Alternatives:
+def unpack(data: bytes, macroblocks: int, records: int, references: int) -> Alternatives:
+    """For a picture that has so many `references` to predict from."""
     if records <= MAX_LAYERS * macroblocks:
         stored = Alternatives(
             np.empty(macroblocks, Entry.dtype), np.empty(records, Alternative.dtype), padded(data)
         )
-        if _unpack(stored, np.zeros(MAX_LAYERS, Alternative.dtype)):
+        if _unpack(stored, np.zeros(MAX_LAYERS, Alternative.dtype), references):
             return stored
     raise BitstreamError("the alternatives are malformed")

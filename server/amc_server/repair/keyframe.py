@@ -44,7 +44,10 @@ class KeyPictures(StoredAlternatives):
 
         def run() -> list[CodedSlice]:
             group = [title.nals(one) for one in range(title.key_before(picture), picture + 1)]
-            return intra_picture(title.parameter_nals, group, max(title.metadata.qp - _FINER, 1))
+            with title.decoding(picture):
+                return intra_picture(
+                    title.parameter_nals, group, max(title.metadata.qp - _FINER, 1)
+                )
 
         def write_off() -> None:
             meter.key_frames_encoded += 1

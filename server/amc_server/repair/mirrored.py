@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from amc_codec.encode.coded import CodedSlice, Role
+from amc_codec.encode.coded import CodedSlice
 from amc_codec.jit.types import Bytes
 from amc_codec.repair.lifetime import quantisers, risk
 from amc_codec.repair.mirror import Arrival, Mirror
@@ -128,7 +128,7 @@ class MirroredAlternatives(StoredAlternatives):
         return (self.context.tracker.worst_errors(picture) > 0).view(np.uint8)
 
     def choose(self, picture: int, default: list[CodedSlice]) -> OutgoingPicture | Job:
-        if Role.SI in self.context.title.picture(picture).others:  # an SP picture is left alone
+        if self.context.title.picture(picture).is_sp_or_si:  # which is left alone
             return self.with_stored(picture, default)
         if self.mirror is None:
             send = self._start_over if self._checks else self.with_stored
@@ -144,7 +144,7 @@ class MirroredAlternatives(StoredAlternatives):
         def finish(result: Replacements | None) -> OutgoingPicture:
             if result is None:
                 return self._start_over(picture, default)
-            outgoing, choices = self.splice(default, result)
+            outgoing, choices = self.splice(picture, default, result)
             self.context.tracker.make_good(picture, choices)
             return outgoing
 
@@ -171,10 +171,11 @@ class MirroredAlternatives(StoredAlternatives):
         rules = Rules(rule, self._use_stored, always, self._source is not None, in_doubt, at_risk)
 
         def run() -> Replacements | None:
-            mirror.catch_up()
-            if any(mirror.checksums.get(checked, crc) != crc for checked, crc in checks.items()):
-                return None
-            default = mirror.default_picture(number, picture)
+            with title.decoding(picture):
+                mirror.catch_up()
+                if any(mirror.checksums.get(one, crc) != crc for one, crc in checks.items()):
+                    return None
+                default = mirror.default_picture(number, picture)
             source = self._source(picture) if self._source else None
             return code_replacements(
                 mirror, default, title.alternatives(picture), rules, touched, source

@@ -41,12 +41,12 @@ class StoredAlternatives(PicturePolicy):
         if len(wanted) == 0:
             return OutgoingPicture(default, heals=tracker.heals)
         replacements = Replacements(wanted, title.alternatives(picture).data, tracker.is_standard)
-        outgoing, choices = self.splice(default, replacements)
+        outgoing, choices = self.splice(picture, default, replacements)
         tracker.commit(picture, choices)
         return outgoing if tracker.heals else outgoing._replace(heals=False)
 
     def splice(
-        self, default: list[CodedSlice], wanted: Replacements
+        self, picture: int, default: list[CodedSlice], wanted: Replacements
     ) -> tuple[OutgoingPicture, Choices]:
         """As many of `wanted` as the cap on overhead allows, and which those are."""
         title, credit, replacements = self.context.title, self.context.meter.credit, wanted
@@ -56,9 +56,10 @@ class StoredAlternatives(PicturePolicy):
             if credit < math.inf:
                 replacements = wanted._replace(choices=within_budget(wanted.choices, bits))
             choices = replacements.choices
-            slices = splicer.splice(
-                default, title.parameter_sets, title.layout, replacements, MAX_PAYLOAD
-            )
+            with title.decoding(picture):
+                slices = splicer.splice(
+                    default, title.parameter_sets, title.layout, replacements, MAX_PAYLOAD
+                )
             if credit == math.inf or len(choices) == 0 or extra_bytes(slices, default) <= credit:
                 is_all = len(choices) == len(wanted.choices)
                 return OutgoingPicture(slices, choices["address"], is_all), choices
