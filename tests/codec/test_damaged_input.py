@@ -20,7 +20,8 @@ from support import SIZE
 
 def fuzz(script, title, rounds):
     tests = Path(__file__).parent.parent
-    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "PYTHONPATH": str(tests)}
+    path = os.pathsep.join(filter(None, [str(tests), os.environ.get("PYTHONPATH")]))
+    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "PYTHONPATH": path}
     command = [sys.executable, tests / script, title.path, str(rounds)]
     done = subprocess.run(command, env=checked, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

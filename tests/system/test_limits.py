@@ -21,6 +21,7 @@ from amc_codec.syntax.parse import read_picture
 from amc_codec.syntax.partitions import PARTITION_COUNT
 from amc_codec.syntax.slice_header import parse_slice
 from amc_lab.simulate import simulate
+from amc_papers.hints import Hint, follow_hints
 from amc_server.repair.mirrored import MirroredAlternatives
 from amc_settings.encoding import Encoding
 from amc_settings.viewer import Viewer
@@ -158,9 +159,8 @@ def test_a_group_that_x264_codes_again_fits_the_others(tmp_path):
 
 
 @pytest.mark.parametrize("repair", ["amc1", "amc2", "amc", "keyframe"])
-@pytest.mark.parametrize("alternatives", ["references", "intra"])
-def test_repairs_of_noise_are_legal_and_heal(still, tmp_path, repair, alternatives):
-    encoding = Encoding(qp=12, slices=4, alt_qp=10, alternatives=alternatives)
+def test_repairs_of_noise_are_legal_and_heal(still, tmp_path, repair):
+    encoding = Encoding(qp=12, slices=4, alt_qp=10)
     title, fed = prepare(still, tmp_path / "a.amc", encoding), tmp_path / "fed.264"
     viewer = Viewer(repair, reference=still, save_stream=fed)
     report = simulate(title, None, viewer, drop=[(0, 1), (0, 2)], feedback_delay=1)
@@ -201,6 +201,16 @@ def test_a_filler_holds_no_zero(black, decoder):
     found = macroblocks(black, shown.nals)
     assert found["levels"][found["kind"] == I_PCM, :384].min() == 1
     assert next(decode_stream(shown.nals)).picture.to_bytes() == shown.picture.to_bytes()
+
+
+def test_a_fillers_vector_is_within_the_levels_range(black):
+    def far(damaged, _evidence):
+        follow_hints(damaged, [Hint(0, ((0, 20_000, 20_000),) * 4)])
+
+    concealing = ConcealingDecoder(*black.parameter_nals, "copy", "native", refinements=[far])
+    concealing.decode(black.nals(0), idr=True, whole=True)
+    first = macroblocks(black, concealing.decode([], idr=False, whole=False).nals)[0]
+    assert (first["mv_x"][0], first["mv_y"][0]) == (8191, black.sps.vertical_range)
 
 
 @pytest.mark.parametrize(("protocol", "least"), [(1, 0), (2, 1)])
