@@ -3,10 +3,11 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack, closing
 from pathlib import Path
 
-from amc_codec.video.source import VideoSource
+from amc_codec.video.media_file import MediaFile, is_pipe
+from amc_codec.video.source import VideoSource, keep_pipe
 from amc_settings.commands import SourceOptions
 from amc_settings.encoding import Encoding
 from amc_settings.methods import load
@@ -15,6 +16,18 @@ from amc_title.prepare import Progress, check_whole, prepare
 from amc_title.reader import Title
 
 _MOST_AT_ONCE = 8
+
+
+def _look_at(video: MediaFile, title: Path, options: SourceOptions) -> int | None:
+    """Make sure that it can be prepared, and tell how many pictures to expect."""
+    wanted = options.size, options.fps, options.frames
+    if is_pipe(video.path):
+        title.parent.mkdir(parents=True, exist_ok=True)
+        keep_pipe(video, title.parent, *wanted)
+    with VideoSource(video, *wanted) as source:
+        check_whole(source)
+        title.parent.mkdir(parents=True, exist_ok=True)
+        return source.expected_count
 
 
 def prepare_all(
@@ -26,20 +39,30 @@ def prepare_all(
     start_progress: Callable[[], AbstractContextManager[Progress]],
 ) -> Iterator[Title | Exception]:
     """For each title of `plan`, which names its video: the title, or why there is none."""
+    videos = {path: MediaFile(video) for path, video in plan.items()}
     expected: dict[Path, int | None] = {}
-    for path, video in plan.items():  # a bad file should not have to wait for the compiler
-        try:
-            with VideoSource(video, options.size, options.fps, options.frames) as source:
-                check_whole(source)
-                path.parent.mkdir(parents=True, exist_ok=True)
-                expected[path] = source.expected_count
-        except (OSError, ValueError) as error:
-            yield error
-    if not expected:
-        return
-    for plugin in encoding.plugins:
-        load(plugin)
-    warm_up()
+    with ExitStack() as cleanup:
+        for path, video in videos.items():  # a bad file should not have to wait for the compiler
+            try:
+                expected[path] = _look_at(cleanup.enter_context(closing(video)), path, options)
+            except (OSError, ValueError) as error:
+                yield error
+        if expected:
+            for plugin in encoding.plugins:
+                load(plugin)
+            warm_up()
+            with start_progress() as progress:
+                yield from _prepare_each(videos, expected, encoding, options, pool, progress)
+
+
+def _prepare_each(
+    videos: dict[Path, MediaFile],
+    expected: dict[Path, int | None],
+    encoding: Encoding,
+    options: SourceOptions,
+    pool: Pool,
+    progress: Progress,
+) -> Iterator[Title | Exception]:
     total = None if None in expected.values() else sum(filter(None, expected.values()))
     done, lock, stopping = dict.fromkeys(expected, 0), threading.Lock(), threading.Event()
 
@@ -52,17 +75,16 @@ def prepare_all(
                 progress(sum(done.values()), total)
 
         try:
-            return prepare(plan[path], path, encoding, **vars(options), pool=pool, progress=note)
+            return prepare(videos[path], path, encoding, **vars(options), pool=pool, progress=note)
         except (OSError, ValueError) as error:
             return error
 
-    with start_progress() as progress:
-        if len(expected) == 1:  # in this thread, where Ctrl-C stops it at once
-            yield one(*expected)
-            return
-        readers = ThreadPoolExecutor(min(pool.width, _MOST_AT_ONCE))
-        try:
-            yield from readers.map(one, expected)
-        finally:
-            stopping.set()
-            readers.shutdown(cancel_futures=True)
+    if len(expected) == 1:  # in this thread, where Ctrl-C stops it at once
+        yield one(*expected)
+        return
+    readers = ThreadPoolExecutor(min(pool.width, _MOST_AT_ONCE))
+    try:
+        yield from readers.map(one, expected)
+    finally:
+        stopping.set()
+        readers.shutdown(cancel_futures=True)

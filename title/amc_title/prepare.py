@@ -17,11 +17,12 @@ from pathlib import Path
 from amc_codec.encode.coded import CodedPicture
 from amc_codec.encode.copying import copied
 from amc_codec.errors import BitstreamError, VideoError
-from amc_codec.sound.source import has_sound, opus_packets
+from amc_codec.sound.source import opus_packets
 from amc_codec.syntax.nal import NalType, nal_type
 from amc_codec.video.files import is_raw
+from amc_codec.video.media_file import MediaFile
 from amc_codec.video.picture import Picture
-from amc_codec.video.source import VideoSource
+from amc_codec.video.source import VideoSource, keep_pipe
 from amc_settings.encoding import BESIDE_THE_STREAM, Encoding
 from amc_title import groups
 from amc_title.draft import drafting
@@ -102,7 +103,7 @@ def check_whole(source: VideoSource) -> None:
 
 
 def prepare(
-    video: Path,
+    video: Path | MediaFile,
     output: Path,
     encoding: Encoding | None = None,
     *,
@@ -118,11 +119,14 @@ def prepare(
     encoding = encoding or Encoding()
     settings = encoding.given()
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(VideoSource(video, size, fps, frames))
+        if isinstance(video, Path):
+            video = keep_pipe(MediaFile(video), output.parent, size, fps, frames)
+            stack.callback(video.close)
+        source = stack.enter_context(VideoSource(video, size, fps, frames, with_sound=sound))
         check_whole(source)
         pool, packets = pool or stack.enter_context(open_pool()), None
-        if sound and has_sound(video):
-            packets = stack.enter_context(contextlib.closing(opus_packets(video, source.start)))
+        if sound and source.has_sound:
+            packets = stack.enter_context(contextlib.closing(opus_packets(source)))
         writer = TitleWriter(stack.enter_context(drafting(output)), source.rate, packets)
         if copy:
             pictures = _in_order(_copy_tasks(source, encoding), pool)

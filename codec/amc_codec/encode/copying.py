@@ -1,6 +1,7 @@
 """Taking the default stream as it is from a file that already suits AMC."""
 
 import itertools
+import logging
 from collections.abc import Iterator
 
 import av
@@ -12,8 +13,12 @@ from amc_codec.syntax.parameter_sets import ParameterSets
 from amc_codec.syntax.slice_header import SliceHeader, parse_slice
 from amc_codec.video.files import open_media, video_stream
 from amc_codec.video.source import VideoSource
+from amc_codec.video.streams import sound_stream
+from amc_codec.video.timeline import Timeline
 
 _SETS = (NalType.SPS, NalType.PPS)
+
+log = logging.getLogger(__name__)
 
 
 def _check(faults: dict[str, object]) -> None:
@@ -45,14 +50,15 @@ def _check_picture(headers: list[SliceHeader], last: SliceHeader | None) -> None
 
 
 def _access_units(source: VideoSource) -> Iterator[list[bytes]]:
-    with open_media(source.path) as container:
-        stream = video_stream(source.path, container)
+    with open_media(source.media) as container:
+        stream = video_stream(source.media, container)
         _check(
             {f"it is {stream.codec_context.name}, not H.264": stream.codec_context.name != "h264"}
         )
         _check(dict.fromkeys(source.changes, True))
         framing = av.BitStreamFilterContext("h264_mp4toannexb", stream)
-        packets = (one for packet in container.demux(stream) for one in framing.filter(packet))
+        timeline, index = Timeline(container, stream, sound_stream(container, stream)), 0
+        packets = (one for packet in timeline.packets() for one in framing.filter(packet))
         for index, packet in enumerate(packets):
             if source.is_timed and packet.pts is not None and stream.time_base:
                 place = (float(packet.pts * stream.time_base) - source.start) * source.rate
@@ -61,6 +67,10 @@ def _access_units(source: VideoSource) -> Iterator[list[bytes]]:
             yield split_annex_b(bytes(packet))
             # After the picture has been judged, since B pictures also come out of turn.
             _check({"its frame rate is not constant": abs(place - index) > 1})
+        _check({"it cannot be read to its end": timeline.is_truncated})
+        end = source.start + float((index + 1) / source.rate)
+        if source.with_sound and (lost := timeline.end_given(end) - end):
+            log.warning("%s: --copy cuts off %.1f s of sound after the pictures", source.path, lost)
 
 
 def copied(source: VideoSource) -> Iterator[CodedPicture]:

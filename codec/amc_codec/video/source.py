@@ -5,78 +5,118 @@ import itertools
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import BinaryIO, Self
 
 import av
-from av.format import Flags
 
 from amc_codec.errors import VideoError
 from amc_codec.video import files
 from amc_codec.video.files import Size
+from amc_codec.video.media_file import MediaFile
 from amc_codec.video.picture import Picture, VideoFormat
+from amc_codec.video.picture_decoder import PictureDecoder
 from amc_codec.video.shaping import Shaper
-from amc_codec.video.timing import Timed, at_constant_rate, choose_rate
+from amc_codec.video.streams import crop_of, sound_stream
+from amc_codec.video.timeline import Packet, Timeline
+from amc_codec.video.timing import at_constant_rate, choose_rate
 
 MAX_PICTURES = 5_000_000  # 23 hours at 60 a second
-_SAMPLED_PACKETS = 240
+_LEAST_SURVEYED = 240  # packets
+_SPARE_PACKETS = 64  # for reordering, and for sound that lags in the file
 _BARE_FORMATS = ("rawvideo", "yuv4mpegpipe")
 
-Packet: TypeAlias = "av.Packet[av.VideoStream]"
+
+def keep_pipe(
+    media: MediaFile, folder: Path, size: Size | None, rate: Fraction | None, limit: int | None
+) -> MediaFile:
+    """Copy as much of a pipe as a `VideoSource` with these arguments reads. It may never end."""
+
+    def read_enough(pipe: BinaryIO) -> bool:
+        if limit is None:
+            return False
+        with (
+            contextlib.suppress(av.FFmpegError),
+            files.open_container(media.path, pipe, size, rate) as container,
+        ):
+            if (stream := files.pick_video(container)) is None:
+                return True
+            # At another rate, a picture may stand for several packets.
+            share = max(float((stream.guessed_rate or rate) / rate), 1) if rate else 1
+            count = round(limit * share) + _SPARE_PACKETS
+            return any(itertools.islice(container.demux(stream), count, None))
+        return False
+
+    return media.keep(folder, read_enough)
 
 
 class VideoSource:
-    """`size` scales, and `rate` drops or repeats pictures. For raw video, they state facts."""
+    """`size` scales, and `rate` drops or repeats pictures. For raw video, they state facts.
+
+    `with_sound` holds the last picture for as long as the sound goes on.
+    """
 
     def __init__(
         self,
-        path: Path,
+        video: Path | MediaFile,
         size: Size | None = None,
         rate: Fraction | None = None,
         limit: int | None = None,
+        *,
+        with_sound: bool = False,
     ) -> None:
-        self.path, self.limit = path, limit
-        self.damaged = 0  # pictures so far that could not be decoded cleanly
-        self.is_truncated = files.was_cut(path)
+        self.media = media = video if isinstance(video, MediaFile) else MediaFile(video)
+        self.path, self.limit, self.with_sound = media.path, limit, with_sound
+        self._is_cut = files.was_cut(media)
         with contextlib.ExitStack() as cleanup:
-            self._container = cleanup.enter_context(files.open_media(path, size, rate))
-            self._stream = files.video_stream(path, self._container)
-            self._flags = Flags(self._container.format.flags)
-            self._packets = self._demux()
-            sample = list(itertools.islice(self._packets, self._sample_size()))
-            is_raw = files.is_raw(path)
-            self._own_rate = (rate or files.RAW_RATE) if is_raw else self._find_rate(sample)
-            self.rate = rate or self._own_rate
-            self._frames = self._decode(itertools.chain(_emptying(sample), self._packets))
+            self._container = cleanup.enter_context(files.open_media(media, size, rate))
+            self._stream = stream = files.video_stream(media, self._container)
+            sound = sound_stream(self._container, stream)
+            self._timeline = Timeline(self._container, stream, sound)
+            self.has_sound, self.is_timed = sound is not None, self._timeline.is_timed
+            is_raw = files.is_raw(self.path)
+            own_rate = (rate or files.RAW_RATE) if is_raw else self._find_rate(is_wanted=not rate)
+            self.rate = rate or own_rate
+            self._decoder = PictureDecoder(stream, float(1 / own_rate), is_timed=self.is_timed)
+            self._frames = self._decoder.decode(self._packets())
             first = next(self._frames, None)
             if first is None:
-                raise files.refusal(path, "no picture could be decoded")
-            self._first = first
-            aspect = self._stream.sample_aspect_ratio
-            self._shaper = Shaper(first.content, aspect, None if is_raw else size)
+                raise files.refusal(media, "no picture could be decoded")
+            self._first, crop = first, crop_of(self._container, stream)
+            self._shaper = Shaper(first.content, crop, None if is_raw else size)
             self.size = self._shaper.size
-            files.check_size(path, self.size)
+            files.check_size(media, self.size)
             self._check_length(self.expected_count or 0)
             self._cleanup = cleanup.pop_all()
         self.format = VideoFormat(self.size, self.rate, self._shaper.colour)
-        self.start = first.time or 0.0  # of the first picture, on the file's own clock
+        self.start = self._timeline.start_given(first.time or 0.0)
         self.is_hdr, self.changes = self._shaper.is_hdr, self._shaper.changes(first.content)
+        if first.time is not None and self.start < first.time:
+            self.changes.append("its sound begins long before its pictures")
 
     @property
-    def is_timed(self) -> bool:
-        return Flags.no_timestamps not in self._flags
+    def damaged(self) -> int:
+        """Pictures so far that could not be decoded cleanly."""
+        return self._decoder.damaged
 
-    def _sample_size(self) -> int:
-        """Uncompressed pictures are large, and their files have an even rate."""
-        context = self._stream.codec_context
-        return 1 if context.name == "rawvideo" else _SAMPLED_PACKETS
+    @property
+    def is_truncated(self) -> bool:
+        return self._is_cut or self._timeline.is_truncated
 
-    def _find_rate(self, sample: list[Packet]) -> Fraction:
+    def _find_rate(self, *, is_wanted: bool) -> Fraction:
+        """Only a rate that is wanted for the title is worth a pass over the whole file."""
         stream = self._stream
         declared = stream.guessed_rate if self.is_timed else stream.codec_context.framerate
         nominal = declared or stream.average_rate or files.USUAL_RATE
-        unit = float(stream.time_base or 0) if self.is_timed else 0
-        times = [unit * packet.pts for packet in sample if packet.pts is not None]
-        return choose_rate(times, Fraction(nominal.numerator, nominal.denominator))
+        nominal = Fraction(nominal.numerator, nominal.denominator)
+        # Uncompressed pictures are large, and their bare files have an even rate.
+        if not self.is_timed or self._container.format.name in _BARE_FORMATS:
+            return choose_rate((), nominal)
+        count = self.limit and max(self.limit, _LEAST_SURVEYED) if is_wanted else _LEAST_SURVEYED
+        with files.open_media(self.media) as container:
+            stream = files.video_stream(self.media, container)
+            packets = itertools.islice(Timeline(container, stream, None).packets(), count)
+            unit = float(stream.time_base or 0)
+            return choose_rate((unit * one.pts for one in packets if one.pts is not None), nominal)
 
     def _check_length(self, count: int) -> None:
         if count > MAX_PICTURES:
@@ -89,39 +129,20 @@ class VideoSource:
         counts = [round(duration / av.time_base * self.rate)] if duration else []
         return min(counts + ([self.limit] if self.limit else []), default=None)
 
-    def _demux(self) -> Iterator[Packet]:
+    def _packets(self) -> Iterator[Packet]:
         end = 0
-        try:
-            for packet in self._container.demux(self._stream):
-                if packet.size:
-                    end = (packet.pos or 0) + packet.size
-                    yield packet
-        except av.FFmpegError:
-            self.is_truncated = True
+        for packet in self._timeline.packets():
+            end = (packet.pos or 0) + packet.size
+            yield packet
         if self._container.format.name in _BARE_FORMATS:
-            self.is_truncated |= self.damaged > 0 or end + 1 < (self._container.size or 0)
-
-    def _decode(self, packets: Iterator[Packet]) -> Iterator[Timed[av.VideoFrame]]:
-        """Like a player, go on past a picture that is damaged."""
-        unit = float(self._stream.time_base or 0) if self.is_timed else 0
-        for packet in itertools.chain(packets, [None]):
-            try:
-                frames = self._stream.codec_context.decode(packet)
-            except av.FFmpegError:
-                self.damaged += 1
-                continue
-            for frame in frames:
-                self.damaged += frame.is_corrupt
-                time = unit * frame.pts if unit and frame.pts is not None else None
-                yield Timed(time, unit * frame.duration or float(1 / self._own_rate), frame)
+            self._is_cut |= self.damaged > 0 or end + 1 < (self._container.size or 0)
 
     def __iter__(self) -> Iterator[Picture]:
         shaped = self._shaper.shape(itertools.chain([self._first], self._frames))
         pictures: Iterator[Picture] = (timed.content for timed in shaped)
         if self.is_timed:
-            pictures = at_constant_rate(
-                shaped, self.rate, may_restart=Flags.ts_discont in self._flags
-            )
+            end_given = self._timeline.end_given if self.with_sound else lambda end: end
+            pictures = at_constant_rate(shaped, self.rate, self.start, end_given)
         try:
             for count, picture in enumerate(itertools.islice(pictures, self.limit), 1):
                 self._check_length(count)
@@ -137,9 +158,3 @@ class VideoSource:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _emptying(packets: list[Packet]) -> Iterator[Packet]:
-    packets.reverse()
-    while packets:
-        yield packets.pop()

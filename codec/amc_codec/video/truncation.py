@@ -35,8 +35,7 @@ def _element_end(file: BinaryIO, at: int) -> int:
 
 def is_cut_short(file: BinaryIO) -> bool:
     """For MP4, MOV, Matroska, WebM, AVI and GIF. The position is left at the start."""
-    size, head = os.fstat(file.fileno()).st_size, file.read(12)
-    end = 0
+    head, size, end = file.read(12), file.seek(0, os.SEEK_END), 0
     if head[4:8] in _BOXES:
         end = _box_end(file, size)
     elif head.startswith(_EBML):
