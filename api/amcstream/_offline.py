@@ -12,6 +12,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title import prepare as preparation
+from amc_title.overwriting import check_outputs, is_title
 from amc_title.reader import Title
 
 
@@ -28,8 +29,7 @@ def prepare(
 ) -> dict[str, Any]:
     """Code a video into a title, and describe it as `amc info --json` does."""
     video, title = Path(video), Path(title)
-    if video.resolve() == title.resolve():
-        raise ValueError(f"{video} would be overwritten")
+    check_outputs([video], [title], is_title)
     for name, least in ("size", size and min(size)), ("fps", fps), ("frames", frames):
         if least is not None and not least > 0:
             raise ValueError(f"{name} must be above 0")
@@ -52,6 +52,8 @@ def simulate(
     """Stream a title on a virtual clock, and report the means of the runs."""
     if runs < 1 or (feedback_delay is not None and feedback_delay < 1):
         raise ValueError("runs and feedback_delay must be at least 1")
+    if viewer:
+        check_outputs([Path(title), viewer.reference], [viewer.output, viewer.save_stream])
     return simulation.simulate(
         Title(Path(title)), link, viewer, feedback_delay=feedback_delay, drop=drop, runs=runs
     )

@@ -112,7 +112,7 @@ def _viewer(**given: Any) -> Viewer:
     from amc_codec.video.sink import CONTAINERS, RAW_SUFFIXES, check_suffix
 
     viewer = Viewer(**given)
-    if viewer.reference:
+    if viewer.reference and str(viewer.reference) != "-":
         viewer.reference.stat()
     if viewer.output:
         check_suffix(viewer.output, (*RAW_SUFFIXES, *CONTAINERS))
@@ -136,12 +136,16 @@ viewer_flags = flags_of(Viewer, _viewer)
 encoding_flags = flags_of(Encoding, _encoding)
 
 
-def refuse_overwriting(inputs: list[Path | None], outputs: list[Path | None]) -> None:
-    taken = {path.resolve() for path in inputs if path}
-    for output in filter(None, outputs):
-        if output.resolve() in taken:
-            raise typer.BadParameter(f"{output} is named twice, and would be overwritten")
-        taken.add(output.resolve())
+def refuse_overwriting(
+    inputs: list[Path | None],
+    outputs: list[Path | None],
+    is_earlier_output: Callable[[Path], bool] | None = None,
+) -> None:
+    if any(outputs):
+        from amc_title.overwriting import check_outputs
+
+        with usage_errors():
+            check_outputs(inputs, outputs, is_earlier_output)
 
 
 def access_flags(

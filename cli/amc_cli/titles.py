@@ -2,10 +2,11 @@
 
 import contextlib
 import itertools
+import mimetypes
 import sys
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO
 
 import typer
 
@@ -26,25 +27,53 @@ def refuse_json_in_pipe(output: Path | None, as_json: bool) -> None:
         raise typer.BadParameter("--json and -o - both need standard output")
 
 
-def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:
-    """Each title to write, with its video."""
+def _writing(output: Path) -> contextlib.AbstractContextManager[BinaryIO]:
+    from amc_title.draft import drafting
+
+    return contextlib.nullcontext(sys.stdout.buffer) if output == PIPE else drafting(output)
+
+
+def _videos(inputs: list[Path]) -> list[Path]:
     from amc_codec.video.files import videos_in
 
-    videos = [video for path in inputs for video in (videos_in(path) if path.is_dir() else [path])]
+    def name_skipped(path: Path, reason: str) -> None:
+        console.say(f"Skipping {path}: {reason}.")
+
+    videos = []
+    for path in inputs:
+        videos += videos_in(path, name_skipped) if path.is_dir() else [path]
     if not videos:
         raise ValueError(f"{inputs[0]}: the folder holds no videos")
+    return videos
+
+
+def _names_a_file(path: Path) -> bool:
+    """A new folder may have a dot in its name too, as in `v1.2`."""
+    from amc_codec.video.files import VIDEO_SUFFIXES
+
+    suffix = path.suffix.lower()
+    is_known = suffix in VIDEO_SUFFIXES or suffix in mimetypes.MimeTypes().types_map[True]
+    return not path.is_dir() and (path.exists() or path == PIPE or is_known)
+
+
+def _plan(inputs: list[Path], output: Path) -> dict[Path, Path]:
+    """Each title to write, with its video."""
+    from amc_title.overwriting import is_title
+
+    videos = _videos(inputs)
     if output.suffix.lower() == ".amc" and not output.is_dir():
         if len(videos) > 1:
             raise typer.BadParameter("several videos need a folder as their output")
         plan = {output: videos[0]}
-    elif output.exists() and not output.is_dir():
+    elif _names_a_file(output):
         raise typer.BadParameter(f"{output} is neither a folder nor a name that ends in .amc")
     else:
         plan = {}
         for video in videos:
-            if (other := plan.setdefault(output / f"{video.stem}.amc", video)) != video:
-                raise typer.BadParameter(f"{other} and {video} would both become {video.stem}.amc")
-    flags.refuse_overwriting([*videos], [*plan])
+            name = "stdin.amc" if video == PIPE else f"{video.stem}.amc"
+            if (other := plan.setdefault(output / name, video)) != video:
+                raise typer.BadParameter(f"{other} and {video} would both become {name}")
+    flags.refuse_overwriting([*videos], [*plan], is_title)
     return plan
 
 
@@ -75,7 +104,9 @@ def _summary_rows(summary: dict[str, Any]) -> list[list[str]]:
     source=flags.flags_of(SourceOptions),
 )
 def prepare(
-    videos: Annotated[list[Path], typer.Argument(metavar="VIDEO...", help="Files, or folders.")],
+    videos: Annotated[
+        list[Path], typer.Argument(metavar="VIDEO...", help="Files, folders, or - for a pipe.")
+    ],
     output: Annotated[Path, _output("TITLE.amc|DIR", "The title, or a folder for titles.")],
     encoding: Encoding,
     run: RunOptions,
@@ -125,7 +156,7 @@ def prepare(
 
 
 def _is_newer(path: Path, other: Path) -> bool:
-    return path.exists() and other.exists() and path.stat().st_mtime >= other.stat().st_mtime
+    return path.exists() and other.is_file() and path.stat().st_mtime >= other.stat().st_mtime
 
 
 def info(
@@ -149,23 +180,32 @@ def info(
 
 def export(
     title: TitleFile,
-    output: Annotated[Path, _output("FILE.264", "The file to write, or - for a pipe.")],
+    output: Annotated[
+        Path, _output("FILE", "A .264, .mp4 or .mkv file, or - for Annex B in a pipe.")
+    ],
     as_json: flags.Json = False,
 ) -> None:
-    """Write a title's default stream in Annex B form."""
+    """Write a title's default stream in Annex B form, or with its sound as MP4 or Matroska."""
+    from amc_client.export import export as write
+    from amc_codec.video.files import VIDEO_SUFFIXES
+    from amc_codec.video.sink import CONTAINERS
     from amc_title.reader import Title
 
     flags.refuse_overwriting([title], [output])
     refuse_json_in_pipe(output, as_json)
     opened = Title(title)
-    with contextlib.nullcontext(sys.stdout.buffer) if output == PIPE else output.open("wb") as file:
-        size = sum(map(file.write, opened.access_units()))
+    if output.suffix.lower() in VIDEO_SUFFIXES - {".264", ".h264", *CONTAINERS}:
+        console.say(f"amc: {output} will hold a bare stream: only .mp4 and .mkv get a container")
+    with _writing(output) as file:
+        size = write(opened, file, output)
     if as_json:
         console.print_json({"frames": opened.frames, "bytes": size})
 
 
 def decode(
-    stream: Annotated[Path, typer.Argument(metavar="FILE.264")],
+    stream: Annotated[
+        Path, typer.Argument(metavar="FILE.264", help="Or a container, such as MP4.")
+    ],
     output: Annotated[Path, _output("FILE", "A .yuv or .y4m file, or - for Y4M in a pipe.")],
     sp_macroblocks: Annotated[
         bool, typer.Option("--sp-macroblocks", help="Accept them although the stream does not say.")
@@ -173,7 +213,8 @@ def decode(
     as_json: flags.Json = False,
 ) -> None:
     """Decode an H.264 Baseline stream with amcstream's own decoder."""
-    from amc_codec.decode.stream import decode_file
+    from amc_codec.decode.inputs import decode_input
+    from amc_codec.errors import CodecError
     from amc_codec.syntax.parameter_sets import DECLARE_SP_MACROBLOCKS
     from amc_codec.video.sink import RAW_SUFFIXES, RawSink, check_suffix
 
@@ -181,12 +222,18 @@ def decode(
         check_suffix(output, RAW_SUFFIXES)
     flags.refuse_overwriting([stream], [output])
     refuse_json_in_pipe(output, as_json)
-    pictures = decode_file(stream, console.load_kernels, [DECLARE_SP_MACROBLOCKS] * sp_macroblocks)
-    first, count = next(pictures), 0
-    with contextlib.closing(RawSink(output, first.frame_rate or Fraction(25))) as sink:
-        for decoded in itertools.chain([first], pictures):
-            sink.write(decoded.picture)
-            count += 1
+    pictures = decode_input(stream, console.load_kernels, [DECLARE_SP_MACROBLOCKS] * sp_macroblocks)
+    first, count, damage = next(pictures), 0, None
+    with _writing(output) as file:
+        sink = RawSink(output, first.frame_rate or Fraction(25), file)
+        try:
+            for decoded in itertools.chain([first], pictures):
+                sink.write(decoded.picture)
+                count += 1
+        except CodecError as error:  # the pictures before it are worth keeping
+            damage = error
+    if damage:
+        raise damage
     width, height = first.picture.size
     if as_json:
         console.print_json({"frames": count, "width": width, "height": height})

@@ -203,10 +203,11 @@ def lab(
 
 def sample(output: Annotated[Path, typer.Argument(metavar="FILE.mp4")]) -> None:
     """Write the demo's generated clip."""
-    from amc_lab.sample import write_sample
+    from amc_lab.sample import is_sample, write_sample
 
     if output.suffix.lower() != ".mp4":
         raise typer.BadParameter("the name must end in .mp4")
+    flags.refuse_overwriting([], [output], is_sample)
     write_sample(output)
 
 

@@ -1,25 +1,36 @@
 """Writing MP4 or Matroska. What has been written when it closes is playable."""
 
+import contextlib
 import io
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import av
 
 from amc_codec.sound.opus import SAMPLE_RATE, Samples, to_frame
+from amc_codec.video.muxing import Muxer
 from amc_codec.video.sink import CONTAINERS
 
 _SOUND_CODECS = {"mp4": "aac", "matroska": "libopus"}
 _SOUND_BITS = 160_000  # twice the title's, so that coding it again is not heard
 
 
+def check_playable(path: Path, unusual_feature: str | None) -> None:
+    if unusual_feature:
+        raise ValueError(
+            f"{path}: no player could decode its {unusual_feature}: write .y4m or .264"
+        )
+
+
 class ContainerSink:
     """Access units go in as they are. Sound is coded again, since it holds concealment."""
 
-    def __init__(self, path: Path, rate: Fraction, *, with_sound: bool) -> None:
-        self._file, self._kind = path.open("wb"), CONTAINERS[path.suffix.lower()]
-        self._container = av.open(self._file, "w", self._kind)
+    def __init__(self, file: BinaryIO, name: Path, rate: Fraction, *, with_sound: bool) -> None:
+        """The suffix of `name` chooses the container. The file is the caller's to close."""
+        self._kind = CONTAINERS[name.suffix.lower()]
+        self._muxer = Muxer(file, self._kind)
+        self._container = self._muxer.container
         self._rate, self._with_sound = rate, with_sound
         self._sound: av.AudioStream | None = None
         self._last: av.Packet[Any] | None = None  # it lasts until the next one's place
@@ -37,7 +48,7 @@ class ContainerSink:
 
     def write(self, access_unit: bytes, place: int, *, idr: bool) -> None:
         """`place` counts frame intervals, and rises."""
-        if self._last is None:
+        if not self._container.streams.video:
             self._add_streams(access_unit)
         self._end_picture(place)
         packet = self._last = av.Packet(access_unit)
@@ -54,17 +65,19 @@ class ContainerSink:
     def _end_picture(self, place: int) -> None:
         if self._last:
             self._last.duration = max(place - self._last_place, 1)
-            self._container.mux(self._last)
+            last, self._last = self._last, None
+            self._muxer.mux(last)
 
     def _write_sound(self) -> None:
         while self._sound and self._early_sound:
             samples = self._early_sound.pop(0)
-            self._container.mux(self._sound.encode(to_frame(samples, self._samples)))
+            frame = to_frame(samples, self._samples)
             self._samples += len(samples)
+            self._muxer.mux(*self._sound.encode(frame))
 
     def close(self) -> None:
-        with self._file, self._container:
+        with contextlib.closing(self._muxer):
             self._end_picture(self._length)
             self._write_sound()
             if self._sound:
-                self._container.mux(self._sound.encode(None))
+                self._muxer.mux(*self._sound.encode(None))

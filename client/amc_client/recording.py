@@ -2,11 +2,14 @@
 
 import contextlib
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
-from amc_client.container import ContainerSink
+from amc_client.container import ContainerSink, check_playable
 from amc_codec.sound.opus import Samples
 from amc_codec.syntax.nal import join_annex_b
+from amc_codec.video.sink import open_output
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 
@@ -17,6 +20,19 @@ class _Unit(NamedTuple):
     nals: list[bytes]
 
 
+@contextlib.contextmanager
+def _container_file(path: Path) -> Iterator[BinaryIO]:
+    """A container that could not be finished is removed, since it lacks its index."""
+    file = open_output(path)
+    try:
+        with file:
+            yield file
+    except OSError as error:
+        if error.filename == str(path) and path.is_file():
+            path.unlink()
+        raise
+
+
 class Recording:
     def __init__(self, viewer: Viewer, description: Description) -> None:
         self._open: deque[_Unit] = deque()
@@ -24,12 +40,14 @@ class Recording:
         self.length = 0  # in frame intervals
         with contextlib.ExitStack() as files:
             if path := viewer.container:
-                if feature := description.unusual_feature:
-                    raise ValueError(f"{path}: no player could decode its {feature}: write .y4m")
-                sink = ContainerSink(path, description.rate, with_sound=bool(description.sound))
+                check_playable(path, description.unusual_feature)
+                file = files.enter_context(_container_file(path))
+                sink = ContainerSink(
+                    file, path, description.rate, with_sound=bool(description.sound)
+                )
                 self._container = files.enter_context(contextlib.closing(sink))
             if viewer.save_stream:
-                self._stream = files.enter_context(viewer.save_stream.open("wb"))
+                self._stream = files.enter_context(open_output(viewer.save_stream))
             self._files = files.pop_all()
 
     def take_back(self, pictures: int) -> None:

@@ -13,7 +13,6 @@ from amc_client.window import Window
 from amc_codec.conceal.decoder import ConcealedPicture, ConcealingDecoder
 from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.picture import Picture
-from amc_codec.video.quality import psnr
 from amc_codec.video.sink import RawSink
 from amc_settings.methods import FOLLOW_SIDE_INFO, load
 from amc_settings.viewer import Viewer
@@ -81,8 +80,9 @@ class Screen:
             self._window.show(picture, samples)
         if self._raw:
             self._raw.write(picture)
-        score = psnr(picture.y, self._reference.picture(due.picture).y) if self._reference else None
         is_damaged = due.is_held or not (due.is_clean or self.is_intact(due.tick, picture))
+        reference = self._reference
+        score = reference.score(due.picture, picture, is_damaged=is_damaged) if reference else None
         self._builder.add_picture(concealed, score, is_damaged=is_damaged, is_held=due.is_held)
         is_final = not (due.is_held or due.still_open)
         is_checked = self._is_mirrored and is_final and due.tick % CHECK_INTERVAL == 0

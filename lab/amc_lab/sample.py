@@ -1,5 +1,6 @@
 """The demo's generated clip: balloons over scrolling, textured hills. It loops without a cut."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +9,13 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
+from amc_codec.video.files import open_media, pick_video
+from amc_codec.video.media_file import MediaFile
+from amc_codec.video.muxing import Muxer
+from amc_title.draft import drafting
+
 WIDTH, HEIGHT, RATE, FRAMES = 512, 288, 30, 240
+_QP = 8
 
 Field = NDArray[np.float32]
 
@@ -90,11 +97,24 @@ def _pictures() -> Iterator[NDArray[np.uint8]]:
         yield image.clip(0, 255).astype(np.uint8)
 
 
+def is_sample(path: Path) -> bool:
+    """By its size and length, and by the settings that x264 notes in its first picture."""
+    with open_media(MediaFile(path)) as container:
+        stream = pick_video(container)
+        if stream is None or len(container.streams) > 1:
+            return False
+        shape = stream.width, stream.height, stream.frames
+        first = bytes(next(container.demux(stream)))
+        return shape == (WIDTH, HEIGHT, FRAMES) and f" qp={_QP} ".encode() in first
+
+
 def write_sample(path: Path) -> None:
     """Write the clip as a nearly lossless MP4."""
-    with path.open("wb") as file, av.open(file, "w", "mp4") as container:
-        stream = container.add_stream("libx264", RATE, {"preset": "ultrafast", "qp": "8"})
+    with drafting(path) as file, contextlib.closing(Muxer(file, "mp4")) as muxer:
+        stream = muxer.container.add_stream(
+            "libx264", RATE, {"preset": "ultrafast", "qp": str(_QP)}
+        )
         stream.width, stream.height, stream.pix_fmt = WIDTH, HEIGHT, "yuv420p"
         for image in _pictures():
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))
-        container.mux(stream.encode(None))
+            muxer.mux(*stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))
+        muxer.mux(*stream.encode(None))

@@ -189,10 +189,87 @@ def test_hdr_is_tone_mapped_and_says_so(tmp_path, caplog, transfer):
     shown = luma(stream, (256, 16))[0, 8].astype(int)
     white = 148 if transfer == "smpte2084" else 191  # paper white, by ITU-R BT.2408
     assert "HDR was tone-mapped" in caplog.text and np.diff(shown).min() >= -2
-    assert shown[0] < 24 and 145 < shown[white] <= shown[-1]
+    assert shown[0] < 24 and shown[-1] > 230
+    assert shown[white] == pytest.approx(181, abs=3)  # as with ffmpeg's hable: 193 of 255
     assert abs(shown - luma(video, (256, 16))[0, 8]).max() > 8
     with av.open(str(stream)) as container:
         assert next(container.decode(video=0)).color_trc == 1
+
+
+@pytest.mark.parametrize("transfer", ["smpte2084", "arib-std-b67"])
+def test_hdr_colours_are_close_to_those_of_hable(tmp_path, transfer):
+    to_hdr = f"zscale=tin=bt709:pin=bt709:t={transfer}:p=bt2020:m=bt2020nc:r=tv,format=yuv420p10le"
+    video = made(tmp_path / "a.mkv", *flat(RED), "-vf", to_hdr, "-c:v", "ffv1")
+    hable = "zscale=t=linear,format=gbrpf32le,zscale=p=bt709,tonemap=hable,zscale=t=bt709"
+    expected = colour_shown(made(tmp_path / "a.png", "-i", video, "-vf", hable, "-frames", 1))
+    assert abs(colour_shown(exported(video)[1]).astype(int) - expected).max() < 12
+
+
+def pictures_of(path):
+    with VideoSource(path) as source:
+        return [picture.copy() for picture in source]
+
+
+def white_size(picture):
+    return tuple(int((picture.y > 128).any(axis=axis).sum()) for axis in (0, 1))
+
+
+def test_a_square_stays_square_when_the_pixels_change_shape(data):
+    sizes = list(map(white_size, pictures_of(data / "faults/aspect.ts")))
+    assert sizes[0] == (40, 40) and all(abs(width - height) <= 1 for width, height in sizes)
+
+
+@pytest.mark.parametrize("kind", ["mpegts", "h264"])
+@pytest.mark.parametrize("aspects", [(1, 2), (2, 1)])
+def test_each_picture_has_its_own_pixel_shape(tmp_path, kind, aspects):
+    def part(aspect):
+        square = (
+            f"color=black:96x64:25:0.4,drawbox=8:8:{32 // aspect}:32:white:fill,setsar={aspect}"
+        )
+        return ffmpeg("-f", "lavfi", "-i", square, "-c:v", "libx264", "-f", kind, "-")
+
+    (tmp_path / "a").write_bytes(b"".join(map(part, aspects)))
+    sizes = list(map(white_size, pictures_of(tmp_path / "a")))
+    assert len(sizes) == 20 and all(width == height for width, height in sizes)
+
+
+def test_the_container_crops(data):
+    path = data / "faults/crop.mkv"
+    assert np.array_equal(pictures_of(path)[0].y, luma(path, (96, 64))[0, 8:56])
+
+
+def test_a_clean_aperture_crops(tmp_path):
+    video = made(tmp_path / "a.mov", *PATTERN, "-vf", "setsar=1")
+    whole, data = luma(video, (96, 64))[0], bytearray(video.read_bytes())
+    clap = struct.pack(">I4s8i", 40, b"clap", 80, 1, 60, 1, 4, 1, 0, 1)
+    boxes = b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"avc1"
+    for at in (data.index(box, data.rindex(b"moov")) - 4 for box in boxes):
+        struct.pack_into(">I", data, at, struct.unpack_from(">I", data, at)[0] + len(clap))
+    at = data.rindex(b"pasp") - 4
+    video.write_bytes(data[:at] + clap + data[at:])
+    assert np.array_equal(pictures_of(video)[0].y, whole[2:62, 12:92])
+
+
+def test_hidden_colour_does_not_show(data):
+    picture = pictures_of(data / "faults/alpha.mov")[0]
+    assert picture.y.min() == 16 and picture.y.max() < 100 and picture.cr.min() >= 120
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a.mov", ("-c:v", "png")),
+        ("a.mov", ("-c:v", "prores_ks", "-pix_fmt", "yuva444p10le")),
+        ("a.mkv", ("-c:v", "ffv1", "-pix_fmt", "yuva420p")),
+        ("a.webm", ("-c:v", "libvpx-vp9", "-pix_fmt", "yuva420p")),
+    ],
+)
+def test_transparency_is_laid_over_black(tmp_path, name, options):
+    fading = "color=black:32x32:25:0.12,format=rgba,geq=r=200:g=40:b=60:a=255-127.5*N"
+    shown = pictures_of(made(tmp_path / name, "-f", "lavfi", "-i", fading, *options))
+    opaque, half, clear = (np.array([one.mean() for one in picture]) for picture in shown)
+    assert clear == pytest.approx([16, 128, 128], abs=2) and opaque[2] > 190
+    assert half == pytest.approx((opaque + clear) / 2, abs=2)
 
 
 def test_a_variable_rate_shows_each_picture_at_its_time(tmp_path):

@@ -24,21 +24,33 @@ def _give_name(file: BinaryIO, name: Path) -> None:
         os.close(descriptors)
 
 
+def _is_stream(path: Path) -> bool:
+    """A pipe, a device or an open descriptor cannot be replaced, only written to."""
+    is_descriptor = str(path.parent) in ("/dev", "/dev/fd", "/proc/self/fd")
+    return path.exists() and (is_descriptor or not path.is_file())
+
+
 @contextlib.contextmanager
 def drafting(path: Path) -> Iterator[BinaryIO]:
-    """Whatever was at `path` stays until the block has ended well."""
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    """Whatever file was at `path` stays until the block has ended well."""
+    target = Path(os.path.realpath(path))  # a link stays, and leads to the new file
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        with _open(path.parent, partial) as file:
+        if _is_stream(path):
+            with path.open("wb") as file:
+                yield file
+            return
+        with _open(target.parent, partial) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
             if not partial.exists():
                 _give_name(file, partial)
-        partial.replace(path)
+        partial.replace(target)
     except OSError as error:
         if error.errno and error.filename in (None, str(partial)):
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()

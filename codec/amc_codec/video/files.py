@@ -173,7 +173,7 @@ def videos_in(
         if path.suffix.lower() in VIDEO_SUFFIXES:
             return None
         twin = promised.get(path.stem)
-        return _why_no_video(path) or (twin and f"{twin.name} has the same name")
+        return _why_no_video(path) or (f"{twin.name} has the same name" if twin else None)
 
     videos = []
     for path in paths:

@@ -26,4 +26,4 @@ def captured(level: int) -> Iterator[list[tuple[int, str, str]]]:
 def listing(container: InputContainer) -> str:
     """The programmes and the streams, as the ffmpeg command prints them."""
     with captured(av.logging.INFO):
-        return container.dumps_format()
+        return str(container.dumps_format())  # type: ignore[attr-defined]

@@ -15,7 +15,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import av
 from av.container import InputContainer
@@ -24,7 +24,7 @@ from av.format import Flags
 from amc_codec.video.sound_decoder import SoundDecoder
 from amc_codec.video.timing import Timed
 
-Packet: TypeAlias = "av.Packet[av.VideoStream]"
+Packet: TypeAlias = "av.Packet[Any]"
 
 # All in seconds.
 _JITTER = 0.03

@@ -1,0 +1,84 @@
+"""Finding the H.264 stream to decode, whether it is bare or in a container such as MP4."""
+
+import contextlib
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import av
+
+from amc_codec.decode.stream import Decoded, decode_file, decode_stream
+from amc_codec.errors import CodecError, VideoError
+from amc_codec.syntax.nal import is_slice, split_annex_b
+from amc_codec.syntax.parameter_sets import ParameterSets
+from amc_codec.syntax.slice_header import parse_slice
+from amc_codec.video import files
+from amc_codec.video.media_file import STANDARD_INPUT, MediaFile, is_pipe
+
+_NAL_START = re.compile(rb"\x00{2,}\x01[\x01-\x7f]")  # MPEG-2's start codes have the top bit set
+
+
+def is_annex_b(head: bytes) -> bool:
+    return bool(_NAL_START.match(head)) and head[4:8] != b"ftyp"
+
+
+def nal_units(stream: av.VideoStream) -> Iterator[bytes]:
+    """Of an H.264 stream in a container."""
+    framing = av.BitStreamFilterContext("h264_mp4toannexb", stream)
+    assert isinstance(stream.container, av.container.InputContainer)
+    for packet in stream.container.demux(stream):
+        for framed in framing.filter(packet):
+            yield from split_annex_b(bytes(framed))
+
+
+def _is_container(media: MediaFile) -> bool:
+    with media.open() as file:
+        head = file.read(64)
+    if is_annex_b(head) or files.is_raw(media.path):
+        return False
+    with contextlib.suppress(VideoError), files.open_media(media) as container:
+        return container.format.name != "h264" and files.pick_video(container) is not None
+    return files.was_cut(media)
+
+
+def _warming_up(nals: Iterator[bytes], warm_up: Callable[[], None]) -> Iterator[bytes]:
+    """A stream that cannot be decoded should not have to wait for the compiler."""
+    parameter_sets = ParameterSets()
+    for nal in nals:
+        parameter_sets.add(nal)
+        if is_slice(nal):
+            parse_slice(nal, parameter_sets)
+            warm_up()
+            yield nal
+            break
+        yield nal
+    yield from nals
+
+
+def _decode_container(
+    media: MediaFile, warm_up: Callable[[], None], declarations: Iterable[bytes]
+) -> Iterator[Decoded]:
+    with files.open_media(media) as container:
+        stream = files.video_stream(media, container)
+        try:
+            if (codec := stream.codec_context.codec.canonical_name) != "h264":
+                raise CodecError(f"its video is {codec}, not H.264")
+            nals = itertools.chain(declarations, nal_units(stream))
+            for picture, rate in decode_stream(_warming_up(nals, warm_up)):
+                yield Decoded(picture, stream.guessed_rate or rate)
+            if files.was_cut(media):
+                raise CodecError("the file is truncated")
+        except (CodecError, av.FFmpegError) as error:
+            raise CodecError(f"{media}: {error}") from error
+
+
+def decode_input(
+    path: Path, warm_up: Callable[[], None], declarations: Iterable[bytes]
+) -> Iterator[Decoded]:
+    """Like `decode_file`, but also of a container. A pipe must hold a bare stream."""
+    if not is_pipe(path) and _is_container(MediaFile(path)):
+        return _decode_container(MediaFile(path), warm_up, declarations)
+    return decode_file(
+        Path("/dev/stdin") if path == STANDARD_INPUT else path, warm_up, declarations
+    )
