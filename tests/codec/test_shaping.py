@@ -16,6 +16,7 @@ from amc_title.prepare import prepare
 from support import ffmpeg, write_video
 
 PATTERN = "-f", "lavfi", "-i", "testsrc2=96x64:25:0.4"
+HABLE = "zscale=t=linear,format=gbrpf32le,zscale=p=bt709,tonemap=hable,zscale=t=bt709"
 RED = 200, 40, 60
 
 
@@ -191,7 +192,9 @@ def test_hdr_is_tone_mapped_and_says_so(tmp_path, caplog, transfer):
     assert "HDR was tone-mapped" in caplog.text and np.diff(shown).min() >= -2
     assert shown[0] < 24 and shown[-1] > 230
     assert shown[white] == pytest.approx(181, abs=3)  # as with ffmpeg's hable: 193 of 255
-    assert abs(shown - luma(video, (256, 16))[0, 8]).max() > 8
+    to_sdr = f"{HABLE}:m=bt709:r=tv,format=yuv420p"
+    hable = luma(made(tmp_path / "hable.y4m", "-i", video, "-vf", to_sdr), (256, 16))[0, 8]
+    assert abs(shown - hable)[:white].mean() < 5
     with av.open(str(stream)) as container:
         assert next(container.decode(video=0)).color_trc == 1
 
@@ -200,8 +203,7 @@ def test_hdr_is_tone_mapped_and_says_so(tmp_path, caplog, transfer):
 def test_hdr_colours_are_close_to_those_of_hable(tmp_path, transfer):
     to_hdr = f"zscale=tin=bt709:pin=bt709:t={transfer}:p=bt2020:m=bt2020nc:r=tv,format=yuv420p10le"
     video = made(tmp_path / "a.mkv", *flat(RED), "-vf", to_hdr, "-c:v", "ffv1")
-    hable = "zscale=t=linear,format=gbrpf32le,zscale=p=bt709,tonemap=hable,zscale=t=bt709"
-    expected = colour_shown(made(tmp_path / "a.png", "-i", video, "-vf", hable, "-frames", 1))
+    expected = colour_shown(made(tmp_path / "a.png", "-i", video, "-vf", HABLE, "-frames", 1))
     assert abs(colour_shown(exported(video)[1]).astype(int) - expected).max() < 12
 
 

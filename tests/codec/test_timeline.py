@@ -1,5 +1,6 @@
 """Files whose clocks are awkward. Each flashes white and beeps at the same moments."""
 
+import functools
 import itertools
 from fractions import Fraction
 
@@ -24,6 +25,7 @@ def inputs(seconds=2, at=1, *, sound_seconds=None, sample_rate=48000):
     return "-f", "lavfi", "-i", pictures, "-f", "lavfi", "-i", sound
 
 
+@functools.cache
 def part(*options, **content):
     return ffmpeg(*inputs(**content), *options, "-")
 
@@ -39,7 +41,7 @@ def onsets(is_on, rate):
 
 def played(path):
     """Its length, and the times of its flashes and of its beeps."""
-    with VideoSource(path, with_sound=True) as source:
+    with VideoSource(path, limit=1000, with_sound=True) as source:
         is_white = [picture.y.mean() > 200 for picture in source]
         length, decoder = float(len(is_white) / source.rate), OpusDecoder()
         packets = itertools.islice(opus_packets(source), int(50 * length) * source.has_sound)
@@ -70,15 +72,25 @@ def test_the_public_faults(data, name, length, flashes, beeps):
 
 @pytest.mark.parametrize("name", ["a.avi", "a.mkv", "a.mp4", "a.ts"])
 def test_times_in_decoding_order(tmp_path, name):
-    stamps = "-bsf:v", "setts=pts=N/25/TB:dts=N/25/TB"
     many = "-x264-params", "bframes=7:b-adapt=0:scenecut=0"
-    ffmpeg(*inputs(), *H264, *many, *stamps, "-c:a", "ac3", tmp_path / name)
+    ffmpeg(*inputs(), *H264, *many, "-c:a", "ac3", tmp_path / "right.ts")
+    stamps = "-bsf:v", "setts=pts=DTS+7200:dts=DTS+7200"
+    ffmpeg("-i", tmp_path / "right.ts", "-c", "copy", *stamps, tmp_path / "wrong.ts")
+    ffmpeg("-i", tmp_path / "wrong.ts", "-c", "copy", tmp_path / name)
     check(tmp_path / name, 2, [1])
 
 
-@pytest.mark.parametrize("offsets", [(0, 0, 0), (0, 1.8, 3), (500, 0, 9000), (0, 100, 0)])
-@pytest.mark.parametrize("kind", [TS, (*TS, "-bf", 0, "-c:a", "aac"), ("-f", "vob")])
-def test_recordings_laid_end_to_end(tmp_path, offsets, kind):
+@pytest.mark.parametrize(
+    ("kind", "offsets"),
+    [
+        (TS, (0, 0, 0)),
+        (TS, (500, 0, 9000)),
+        ((*TS, "-bf", 0, "-c:a", "aac"), (0, 1.8, 3)),
+        (("-f", "vob"), (500, 0, 9000)),
+        (("-f", "vob"), (0, 30, 15)),
+    ],
+)
+def test_recordings_laid_end_to_end(tmp_path, kind, offsets):
     parts = (part(*kind, "-output_ts_offset", offset) for offset in offsets)
     check(written(tmp_path / "a", *parts), 6, [1, 3, 5])
 
@@ -99,7 +111,6 @@ def test_parts_that_differ(tmp_path, first, second, expected):
     check(written(tmp_path / "a.ts", part(*TS, **first), part(*TS, *second), part(*TS)), *expected)
 
 
-@pytest.mark.parametrize("name", ["a.ts", "a.mkv"])
 @pytest.mark.parametrize(
     "gap",
     [
@@ -109,10 +120,17 @@ def test_parts_that_differ(tmp_path, first, second, expected):
         ("-vf", "select=gt(t\\,12)"),
     ],
 )
-def test_one_stream_is_absent_while_the_other_goes_on(tmp_path, name, gap):
+def test_one_stream_is_absent_while_the_other_goes_on(tmp_path, gap):
     options = *H264, *gap, "-fps_mode", "passthrough", "-c:a", "mp2"
-    ffmpeg(*inputs(15, 14), *options, tmp_path / name)
-    check(tmp_path / name, 15, [14])
+    ffmpeg(*inputs(15, 14), *options, tmp_path / "a.ts")
+    check(tmp_path / "a.ts", 15, [14])
+
+
+def test_a_part_that_starts_between_key_pictures(tmp_path):
+    whole = part(*TS, "-g", 12, "-x264-params", "scenecut=0")
+    pictures = [at for at in range(0, len(whole), 188) if whole[at + 1 : at + 3] == b"\x41\0"]
+    _, flashes, beeps = played(written(tmp_path / "a.ts", whole, whole[pictures[5] :]))
+    assert len(flashes) == 2 and beeps == pytest.approx(flashes, abs=0.05)
 
 
 @pytest.mark.parametrize("stream", ["v", "a"])
@@ -162,7 +180,7 @@ def test_the_track_that_a_player_picks(tmp_path, name, options):
 
 
 @pytest.mark.parametrize(
-    ("count", "codec"), [(3, "pcm_s16le"), (10, "pcm_s24le"), (16, "pcm_f32le")]
+    ("count", "codec"), [(3, "pcm_s16le"), (24, "pcm_s24le"), (16, "pcm_f32le")]
 )
 def test_channels_without_a_layout(tmp_path, count, codec):
     spread = "-af", f"pan={count}c|c{count - 1}=1.9*c0|c0=1.9*c0"

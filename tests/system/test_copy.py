@@ -39,3 +39,16 @@ def test_another_is_refused_with_the_reason(video, tmp_path, options, reason):
     ffmpeg("-i", video, "-frames", 5, *options, tmp_path / "a.mp4")
     with pytest.raises(VideoError, match=f"cannot be copied: .*({reason})"):
         prepare(tmp_path / "a.mp4", tmp_path / "a.amc", copy=True)
+
+
+def test_sound_that_cannot_be_kept_is_named(tmp_path, caplog):
+    pictures, sound = (
+        ("-f", "lavfi", "-i", "testsrc2=64x48:25:1"),
+        ("-f", "lavfi", "-i", "sine=d=2"),
+    )
+    ffmpeg(*pictures, *sound, *SUITABLE, "-c:a", "flac", tmp_path / "tail.mkv")
+    assert prepare(tmp_path / "tail.mkv", tmp_path / "a.amc", copy=True).frames == 25
+    assert "cuts off 1.0 s of sound" in caplog.text
+    ffmpeg("-itsoffset", 1, *pictures, *sound, *SUITABLE, "-c:a", "flac", tmp_path / "lead.mkv")
+    with pytest.raises(VideoError, match="sound begins long before"):
+        prepare(tmp_path / "lead.mkv", tmp_path / "a.amc", copy=True)

@@ -30,6 +30,7 @@ Packet: TypeAlias = "av.Packet[Any]"
 _JITTER = 0.03
 _SMALL_STEP = 1.0  # back; it may be only an overlap of sound, or a B picture
 _LONGEST_PAUSE = 10.0  # of both streams; where the clock may restart, a longer one says that it did
+_LONGEST_GAP = 60.0  # that a stream is trusted to leave before the other has filled it
 _LOOKAHEAD = 3.0  # more than a muxer lets streams run apart
 # In ordinary files the sound begins a little before the pictures, and ends a little after.
 _USUAL_LEAD, _USUAL_TAIL = 0.75, 0.3
@@ -54,6 +55,9 @@ class _Piece(NamedTuple):
     decoding_time: float | None
     duration: float
     content: "Packet | av.AudioFrame"
+
+    def untimed(self) -> "_Piece":
+        return self._replace(time=None, decoding_time=None)
 
 
 def _flows(pieces: list[_Piece]) -> bool:
@@ -127,7 +131,7 @@ class Timeline:
             if self._is_step(piece):
                 self._read_ahead()
                 if self._is_stray(piece):
-                    piece = piece._replace(time=None, decoding_time=None)
+                    piece = piece.untimed()
                 else:
                     yield from self._cross_step(piece)
             yield self._place(piece)
@@ -173,12 +177,17 @@ class Timeline:
                 return
 
     def _is_stray(self, piece: _Piece) -> bool:
-        """Whether its stream goes on afterwards as if the clock had not stepped."""
-        track, last = piece.track, piece.track.last
-        times = [one.time for one in self._ahead if one.track is track and one.time is not None]
-        if not times or piece.time is None or last is None or last.time is None:
+        """Whether what follows in its stream shows its timestamp to be wrong."""
+        last = piece.track.last
+        later = [one for one in self._ahead if one.track is piece.track]
+        if piece.time is None or last is None or last.time is None:
             return False
-        return all(
+        # libavformat may time a part's last picture by some later part's first.
+        if piece.decoding_time is not None and piece.time - piece.decoding_time > _LONGEST_PAUSE:
+            following = later[0].decoding_time if later else None
+            return following is None or not piece.decoding_time < following <= piece.time
+        times = [one.time for one in later if one.time is not None]
+        return bool(times) and all(
             abs(time - last.time) < _SMALL_STEP < abs(time - piece.time)
             for time in times[:_WITNESSES]
         )
@@ -224,14 +233,17 @@ class Timeline:
         is_overlap = track is self._sound and 0 < overlap < _SMALL_STEP
         split = self._first_to_follow(step, others, is_overlap=is_overlap)
         if split is None and (is_overlap or _flows(others)):
-            if not is_overlap and (overlap > 0 or _flows(own)):
-                reached = max(self._pictures.end, self._sound.end)
+            reached = max(self._pictures.end, self._sound.end)
+            ahead = (step.decoding_time or step.time) + track.offset - reached
+            is_gap = overlap <= 0 and abs(ahead) < _LONGEST_GAP and not _flows(own)
+            if not (is_overlap or is_gap):
                 track.offset = (track.end if track.last else reached) - step.time
             return
         old, new = others[:split], others[len(others) if split is None else split :]
         placed = set(map(id, old))
         self._ahead = deque(piece for piece in self._ahead if id(piece) not in placed)
-        yield from map(self._place, old)
+        for piece in old:
+            yield self._place(piece.untimed() if self._is_far(piece) else piece)
         starts = {piece.track: piece.time for piece in (step, *new[:1]) if piece.time is not None}
         sound, pictures = (starts.get(one, math.inf) for one in (self._sound, self._pictures))
         start = sound if sound < pictures - _USUAL_LEAD else pictures
