@@ -16,10 +16,10 @@ _SOUND_CODECS = {"mp4": "aac", "matroska": "libopus"}
 _SOUND_BITS = 160_000  # twice the title's, so that coding it again is not heard
 
 
-def check_playable(path: Path, unusual_feature: str | None) -> None:
+def check_playable(path: Path, unusual_feature: str | None, other_suffix: str) -> None:
     if unusual_feature:
         raise ValueError(
-            f"{path}: no player could decode its {unusual_feature}: write .y4m or .264"
+            f"{path}: no player could decode its {unusual_feature}: write {other_suffix}"
         )
 
 

@@ -16,7 +16,7 @@ def export(title: Title, file: BinaryIO, name: Path) -> int:
     """The suffix of `name` chooses the container. Gives the number of bytes."""
     if name.suffix.lower() not in CONTAINERS:
         return sum(map(file.write, title.access_units()))
-    check_playable(name, title.unusual_feature)
+    check_playable(name, title.unusual_feature, ".264")
     sound = SoundTrack(title.rate) if title.has_sound else None
     with contextlib.closing(ContainerSink(file, name, title.rate, with_sound=bool(sound))) as sink:
         for picture, access_unit in enumerate(title.access_units()):

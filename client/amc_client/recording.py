@@ -40,7 +40,7 @@ class Recording:
         self.length = 0  # in frame intervals
         with contextlib.ExitStack() as files:
             if path := viewer.container:
-                check_playable(path, description.unusual_feature)
+                check_playable(path, description.unusual_feature, ".y4m")
                 file = files.enter_context(_container_file(path))
                 sink = ContainerSink(
                     file, path, description.rate, with_sound=bool(description.sound)

@@ -14,7 +14,7 @@ from amc_codec.syntax.slice_header import SliceHeader, parse_slice
 from amc_codec.video.files import open_media, video_stream
 from amc_codec.video.source import VideoSource
 from amc_codec.video.streams import sound_stream
-from amc_codec.video.timeline import Timeline
+from amc_codec.video.timeline import SourceTimeline
 
 _SETS = (NalType.SPS, NalType.PPS)
 
@@ -57,7 +57,7 @@ def _access_units(source: VideoSource) -> Iterator[list[bytes]]:
         )
         _check(dict.fromkeys(source.changes, True))
         framing = av.BitStreamFilterContext("h264_mp4toannexb", stream)
-        timeline, index = Timeline(container, stream, sound_stream(container, stream)), 0
+        timeline, index = SourceTimeline(container, stream, sound_stream(container, stream)), 0
         packets = (one for packet in timeline.packets() for one in framing.filter(packet))
         for index, packet in enumerate(packets):
             if source.is_timed and packet.pts is not None and stream.time_base:

@@ -12,7 +12,7 @@ from amc_codec.sound import opus
 from amc_codec.video.files import open_media, video_stream
 from amc_codec.video.source import VideoSource
 from amc_codec.video.streams import sound_stream
-from amc_codec.video.timeline import Timeline
+from amc_codec.video.timeline import SourceTimeline
 from amc_codec.video.timing import Timed
 
 _TOLERANCE = opus.SAMPLE_RATE // 100  # timestamps are rounded; a step up to this is not a gap
@@ -80,7 +80,7 @@ def opus_packets(source: VideoSource) -> Generator[bytes, None, None]:
     """Endless, from the source's first picture on."""
     with open_media(source.media) as container:
         video = video_stream(source.media, container)
-        timeline = Timeline(container, video, sound_stream(container, video))
+        timeline = SourceTimeline(container, video, sound_stream(container, video))
         encoder, held = opus.OpusEncoder(), opus.silence(0)
         start = source.start + opus.LOOKAHEAD / opus.SAMPLE_RATE
         try:

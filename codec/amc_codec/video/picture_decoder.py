@@ -16,7 +16,7 @@ from amc_codec.video.timing import MOST_REORDERED, Timed
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
-class Frame(NamedTuple):
+class DecodedFrame(NamedTuple):
     pixels: av.VideoFrame
     aspect: Fraction  # of a pixel
 
@@ -54,7 +54,7 @@ class PictureDecoder:
         """Of the last packet, which may be several frames ahead of the last frame."""
         return self._container_aspect or self._context.sample_aspect_ratio or Fraction(1)
 
-    def _frames(self, packets: Iterable[Packet]) -> Iterator[Frame]:
+    def _frames(self, packets: Iterable[Packet]) -> Iterator[DecodedFrame]:
         for number, packet in enumerate(itertools.chain(packets, [None])):
             if packet and not self._unit:
                 packet.pts = number
@@ -68,12 +68,12 @@ class PictureDecoder:
             for frame in frames:
                 self.damaged += frame.is_corrupt
                 aspect = None if frame.pts is None else self._awaited.pop(frame.pts, None)
-                yield Frame(frame, aspect or self._aspect)
+                yield DecodedFrame(frame, aspect or self._aspect)
 
-    def decode(self, packets: Iterable[Packet]) -> Iterator[Timed[Frame]]:
-        held, stamps = deque[Frame](), list[int]()
+    def decode(self, packets: Iterable[Packet]) -> Iterator[Timed[DecodedFrame]]:
+        held, stamps = deque[DecodedFrame](), list[int]()
 
-        def oldest() -> Timed[Frame]:
+        def oldest() -> Timed[DecodedFrame]:
             frame, time = held.popleft(), None
             if frame.pixels.pts is not None:
                 stamp = heapq.heappop(stamps)

@@ -12,7 +12,7 @@ from av.filter import Graph
 
 from amc_codec.video.files import Size
 from amc_codec.video.picture import BT601, BT709, UNSPECIFIED, Colour, Picture
-from amc_codec.video.picture_decoder import Frame
+from amc_codec.video.picture_decoder import DecodedFrame
 from amc_codec.video.streams import Crop
 from amc_codec.video.timing import Timed
 from amc_codec.video.tone_mapping import Step, is_hdr, tone_mapping
@@ -56,7 +56,7 @@ def _usual_colour(size: Size) -> Colour:
 
 
 class Shaper:
-    def __init__(self, first: Frame, crop: Crop, size: Size | None) -> None:
+    def __init__(self, first: DecodedFrame, crop: Crop, size: Size | None) -> None:
         """`size` stretches the picture."""
         self._turning, self._crop = _turning(first.pixels), crop
         self._shown = self._shown_size(first)
@@ -73,7 +73,7 @@ class Shaper:
         size = frame.width - left - right, frame.height - top - bottom
         return size if min(size) > 0 else (frame.width, frame.height)
 
-    def _shown_size(self, frame: Frame) -> Size:
+    def _shown_size(self, frame: DecodedFrame) -> Size:
         width, height = self._cropped_size(frame.pixels)
         if frame.aspect != 1:
             width = 2 * max(round(width * frame.aspect / 2), 1)
@@ -92,7 +92,7 @@ class Shaper:
         usual = _usual_colour((frame.width, frame.height))
         return own if usual == _usual_colour(self.size) else own._replace(matrix=usual.matrix)
 
-    def changes(self, decoded: Frame) -> list[str]:
+    def changes(self, decoded: DecodedFrame) -> list[str]:
         """Why a frame cannot be shown as it is."""
         frame = decoded.pixels
         reasons = {
@@ -116,7 +116,7 @@ class Shaper:
             steps += _over_black(frame)
         return steps + self._turning + (tone_mapping(frame) if is_hdr(frame) else [])
 
-    def _steps(self, decoded: Frame) -> list[Step]:
+    def _steps(self, decoded: DecodedFrame) -> list[Step]:
         frame = decoded.pixels
         zooms = [
             first / now for first, now in zip(self._shown, self._shown_size(decoded), strict=True)
@@ -140,7 +140,7 @@ class Shaper:
             ]
         return [*steps, ("format", "yuv420p"), ("buffersink", "")]
 
-    def _graph(self, decoded: Frame) -> Graph:
+    def _graph(self, decoded: DecodedFrame) -> Graph:
         frame, graph = decoded.pixels, Graph()
         graph.threads = 1
         source = (
@@ -152,7 +152,7 @@ class Shaper:
         graph.configure()
         return graph
 
-    def shape(self, frames: Iterable[Timed[Frame]]) -> Iterator[Timed[Picture]]:
+    def shape(self, frames: Iterable[Timed[DecodedFrame]]) -> Iterator[Timed[Picture]]:
         graph, last_kind, waiting = None, None, deque[tuple[float | None, float]]()
 
         def filtered(frame: av.VideoFrame | None) -> Iterator[Timed[Picture]]:

@@ -17,7 +17,7 @@ from amc_codec.video.picture import Picture, VideoFormat
 from amc_codec.video.picture_decoder import PictureDecoder
 from amc_codec.video.shaping import Shaper
 from amc_codec.video.streams import crop_of, sound_stream
-from amc_codec.video.timeline import Packet, Timeline
+from amc_codec.video.timeline import Packet, SourceTimeline
 from amc_codec.video.timing import at_constant_rate, choose_rate
 
 MAX_PICTURES = 5_000_000  # 23 hours at 60 a second
@@ -71,7 +71,7 @@ class VideoSource:
             self._container = cleanup.enter_context(files.open_media(media, size, rate))
             self._stream = stream = files.video_stream(media, self._container)
             sound = sound_stream(self._container, stream)
-            self._timeline = Timeline(self._container, stream, sound)
+            self._timeline = SourceTimeline(self._container, stream, sound)
             self.has_sound, self.is_timed = sound is not None, self._timeline.is_timed
             is_raw = files.is_raw(self.path)
             own_rate = (rate or files.RAW_RATE) if is_raw else self._find_rate(is_wanted=not rate)
@@ -114,7 +114,7 @@ class VideoSource:
         count = self.limit and max(self.limit, _LEAST_SURVEYED) if is_wanted else _LEAST_SURVEYED
         with files.open_media(self.media) as container:
             stream = files.video_stream(self.media, container)
-            packets = itertools.islice(Timeline(container, stream, None).packets(), count)
+            packets = itertools.islice(SourceTimeline(container, stream, None).packets(), count)
             unit = float(stream.time_base or 0)
             return choose_rate((unit * one.pts for one in packets if one.pts is not None), nominal)
 

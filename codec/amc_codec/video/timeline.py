@@ -74,7 +74,7 @@ def _overlap(last: _Piece | None, piece: _Piece) -> float:
     return overlap if is_sound or not 0 < overlap <= last.duration + 1e-6 else 0.0
 
 
-class Timeline:
+class SourceTimeline:
     """Gives the video's packets and the sound's frames, each stream in its own order.
 
     A packet's timestamp is moved to the timeline. A frame without a time follows the one before.
