@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _QUANTITY = re.compile(r"(\d+\.?\d*|\.\d+)\s*([^\d\s.,]*)")
-_MAX_SIDE = 16_880
+_MAX_SIDE = 16_384
 
 
 def _split(text: object, example: str) -> tuple[float, str]:
@@ -55,8 +55,10 @@ def frame_rate(text: str) -> Fraction:
 def picture_size(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(\d+)x(\d+)", text.strip().lower())
     sides = [int(side) for side in match.groups()] if match else [0]
-    if any(side % 2 or not 2 <= side <= _MAX_SIDE for side in sides):
+    if any(side % 2 or side < 2 for side in sides):
         raise ValueError(f"{text!r} is not a size with even sides, such as 640x360")
+    if max(sides) > _MAX_SIDE:
+        raise ValueError(f"{text} is too large: a side may be at most {_MAX_SIDE}")
     return sides[0], sides[1]
 
 
