@@ -21,6 +21,12 @@ class Message(BaseModel):
     )
 
 
+class Body(Message):
+    """Of a request. An unknown key is a mistake here; in an answer it is from a newer server."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
 class SoundDescription(Message):
     ssrc: int
     first_sequence: int
@@ -106,10 +112,8 @@ class SessionStats(Message):
     )
 
 
-class LinkChange(Message):
+class LinkChange(Body):
     """The proxy's settings that can change while it runs. Keys left out keep their values."""
-
-    model_config = ConfigDict(extra="forbid")
 
     loss: float = Field(default=0, description="From 0 to 1, toward the client.")
     burst: float | None = Field(
@@ -130,7 +134,7 @@ class LinkState(Message):
     flows: int
 
 
-class Burst(Message):
+class Burst(Body):
     packets: int = Field(
         default=10, ge=1, le=10_000, description="Media packets to lose in each flow."
     )

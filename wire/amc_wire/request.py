@@ -10,7 +10,7 @@ from pydantic import Field, create_model
 
 from amc_settings.option import Option, option, options_of
 from amc_settings.viewer import Viewer
-from amc_wire.messages import PROTOCOL_VERSION, Message
+from amc_wire.messages import PROTOCOL_VERSION, Body
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,15 @@ class SessionRequest:
         return cls(viewer, title, PROTOCOL_VERSION, sound, loop, monitor)
 
     @classmethod
-    def from_body(cls, body: Message, viewer: type[Viewer] = Viewer) -> Self:
+    def from_body(cls, body: Body, viewer: type[Viewer] = Viewer) -> Self:
         values = dict(body)
         own = {one.name: values.pop(one.name) for one in options_of(SessionRequest)}
         return cls(viewer(**values), **own)
 
-    def to_body(self) -> Message:
+    def to_body(self) -> Body:
         viewer: type = type(self.viewer)
-        return request_body(viewer)(**vars(self.viewer), **vars(self))
+        body, values = request_body(viewer), vars(self.viewer) | vars(self)
+        return body(**{name: values[name] for name in body.model_fields})
 
 
 def _field(one: Option) -> Any:
@@ -50,8 +51,8 @@ def _field(one: Option) -> Any:
 
 
 @functools.cache
-def request_body(viewer: type = Viewer) -> type[Message]:
+def request_body(viewer: type = Viewer) -> type[Body]:
     """The body of `POST /api/sessions`."""
     options = *options_of(SessionRequest), *options_of(viewer)
     fields = {one.name: _field(one) for one in options if one.is_sent}
-    return create_model("SessionRequest", __base__=Message, **fields)
+    return create_model("SessionRequest", __base__=Body, **fields)

@@ -5,7 +5,7 @@ from pydantic import Field, FiniteFloat
 
 from amc_server.frontends.http.monitor import Monitor
 from amc_server.workers.worker import MacroblockMap, Sample, Worker
-from amc_wire.messages import Description, Message, SessionStats
+from amc_wire.messages import Body, Description, SessionStats
 from amc_wire.request import SessionRequest, request_body
 
 _RequestBody = request_body()
@@ -13,7 +13,7 @@ MAX_PREVIEW = 1 << 20
 _JPEG_START = b"\xff\xd8\xff"
 
 
-class Seek(Message):
+class Seek(Body):
     position: float = Field(description="Seconds. Play goes on from the key picture before.")
 
 
@@ -40,11 +40,11 @@ def session_routes(monitor: Monitor) -> APIRouter:
         return await pool.ask(Worker.end, session_id)
 
     @routes.post("/{session_id}/pause")
-    async def pause(session_id: str) -> SessionStats:
+    async def pause(session_id: str, _body: Body | None = None) -> SessionStats:
         return await pool.ask(Worker.pause, session_id)
 
     @routes.post("/{session_id}/resume")
-    async def resume(session_id: str) -> SessionStats:
+    async def resume(session_id: str, _body: Body | None = None) -> SessionStats:
         return await pool.ask(Worker.resume, session_id)
 
     @routes.post("/{session_id}/seek")
