@@ -39,6 +39,12 @@ def aggregate(nals: list[bytes]) -> bytes:
     return bytes([importance | STAP_A]) + b"".join(len(nal).to_bytes(2) + nal for nal in nals)
 
 
+def packetise_together(nals: list[bytes]) -> list[bytes]:
+    """One aggregate, if that fits a payload."""
+    together = 1 + sum(2 + len(nal) for nal in nals) <= MAX_PAYLOAD
+    return [aggregate(nals)] if together else [one for nal in nals for one in packetise(nal)]
+
+
 def slices_started(payload: bytes) -> int:
     kind = payload[0] & _TYPE
     if kind == FU_A:

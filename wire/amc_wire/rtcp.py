@@ -4,14 +4,15 @@ aiortc reads and writes the standard parts. amcstream's own messages are APP pac
 named "AMCS", which other receivers ignore.
 """
 
+import math
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
 from aiortc import rtp
 
 from amc_wire import arrivals
-from amc_wire.rtp import PacketError
+from amc_wire.rtp import MAX_DATAGRAM, PacketError
 
 SenderInfo = rtp.RtcpSenderInfo
 ReceptionReport = rtp.RtcpReceiverInfo
@@ -21,6 +22,7 @@ _GENERIC_NACK = 1
 _KEY_REQUESTS = (rtp.RTCP_PSFB_PLI, rtp.RTCP_PSFB_FIR)
 _CHALLENGE, _LOSS_REPORT, _PAUSE, _CHECKSUM, _SENDER_STATE, _PLAYHEAD = range(6)
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
+_MAX_COMPOUND = MAX_DATAGRAM - 14  # SRTCP adds an index and a tag
 CHECK_INTERVAL = 8  # a mirrored viewer reports the checksum of every so many ticks
 
 _PAIR = struct.Struct("!II")
@@ -68,6 +70,12 @@ class LossReport:
 
     _FIXED: ClassVar = struct.Struct("!5I")
 
+    def shortened(self, excess: int) -> Self:
+        """By so many bytes. The newest runs are left unsettled, for a later report."""
+        kept = max(len(self.missing) - math.ceil(excess / _PAIR.size), 0)
+        settled = min([self.settled, *(run.start for run in self.missing[kept:])])
+        return replace(self, settled=settled, missing=self.missing[:kept])
+
     def serialise(self) -> bytes:
         fixed = self._FIXED.pack(self.number, self.since, self.settled, self.unseen, self.overdue)
         return fixed + b"".join(_PAIR.pack(run.start, run.stop) for run in self.missing)
@@ -99,17 +107,23 @@ class RtcpCompound:
     checksum: tuple[int, int] | None = None  # a tick, and the CRC-32C of the picture shown
     wants_key: bool = False
     goodbye: bool = False
-    owner: int | None = None  # streams that are to play in step name the same one
+    repair_ssrc: int | None = None  # a stream that the goodbye is for too
+    cname: str = ""  # the same for streams that belong together; by default the SSRC
 
     def serialise(self) -> bytes:
+        """As one datagram. Only the loss report can grow too long for that."""
+        data = self._join_parts()
+        if self.loss_report and (excess := len(data) - _MAX_COMPOUND) > 0:
+            return replace(self, loss_report=self.loss_report.shortened(excess))._join_parts()
+        return data
+
+    def _join_parts(self) -> bytes:
         reports = [self.reception] if self.reception else []
         parts: list[rtp.AnyRtcpPacket | bytes] = [
             rtp.RtcpSrPacket(self.ssrc, self.sender_info, reports)
             if self.sender_info
             else rtp.RtcpRrPacket(self.ssrc, reports),
-            rtp.RtcpSdesPacket.cname(
-                self.ssrc, f"{self.ssrc if self.owner is None else self.owner:08x}"
-            ),
+            rtp.RtcpSdesPacket.cname(self.ssrc, self.cname or f"{self.ssrc:08x}"),
         ]
         for stream, nacks in (self.media_ssrc, self.nacks), (self.sound_ssrc, self.sound_nacks):
             if lost := sorted({sequence & 0xFFFF for sequence in nacks}):
@@ -130,7 +144,8 @@ class RtcpCompound:
         if self.checksum:
             parts.append(self._app(_CHECKSUM, _PAIR.pack(*self.checksum)))
         if self.goodbye:
-            parts.append(rtp.RtcpByePacket([self.ssrc]))
+            leaving = [one for one in (self.ssrc, self.repair_ssrc) if one is not None]
+            parts.append(rtp.RtcpByePacket(leaving))
         return b"".join(map(bytes, parts))
 
     def _app(self, subtype: int, data: bytes) -> bytes:

@@ -10,7 +10,10 @@ CLOCK_RATE = 90_000
 MEDIA, RESEND, BLOCK_PARITY, PARITY = 96, 97, 98, 99
 SOUND, SOUND_RESEND = 111, 112  # Opus (RFC 7587)
 IP_AND_UDP_BYTES = 28
-MAX_PAYLOAD = 1200  # with its headers and SRTP's tag, about the 1,280 bytes of any IPv6 path
+MAX_DATAGRAM = 1280 - 40 - 8  # what any IPv6 path carries, less the IPv6 and UDP headers
+# Less the RTP header, its extension and SRTP's tag, and the most that repair adds to a payload:
+# 7 bytes in block parity, against 2 in a resend.
+MAX_PAYLOAD = MAX_DATAGRAM - 12 - 12 - 10 - 7
 _REPLAY_SECONDS, _MAX_REPLAY = 1.5, 90
 
 _HEADER = struct.Struct("!BBHII")

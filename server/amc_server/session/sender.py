@@ -36,6 +36,7 @@ class Sender:
         is_wanted = title.metadata.side_info_bytes and request.viewer.send_side_info != "none"
         is_of_use = not (mode.is_mirrored or mode.is_standard or self.pictures.codes_key_pictures)
         self._sei_of = partial(load(SEND_SIDE_INFO), context) if is_wanted and is_of_use else None
+        self._parameter_payloads = h264.packetise_together(title.parameter_nals)
         self._repair_sequence = description.first_sequence
         self._group_start = 0  # the number of the last IDR picture sent
         self._checksum: tuple[int, int] | None = None
@@ -67,7 +68,7 @@ class Sender:
         if not title.is_key(picture):
             self.meter.count_default(size, now)
             return self.pictures.choose(picture, default)
-        self.meter.count_default(size + len(h264.aggregate(title.parameter_nals)), now)
+        self.meter.count_default(size + sum(map(len, self._parameter_payloads)), now)
         if self.pictures.codes_key_pictures:
             return self.pictures.choose(picture, default)
         return policy.OutgoingPicture(default, heals=True)
@@ -82,7 +83,7 @@ class Sender:
     ) -> tuple[SentPicture, list[RtpPacket]]:
         is_key, first = self._title.is_key(picture), self.sent_packets.next_sequence
         has_sets = is_key or outgoing.is_idr
-        payloads = [h264.aggregate(self._title.parameter_nals)] if has_sets else []
+        payloads = [*self._parameter_payloads] if has_sets else []
         for nal in self._sei_of(picture) if self._sei_of else ():
             payloads += h264.packetise(nal)
         more, slices = pack_slices(

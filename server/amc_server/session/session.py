@@ -19,10 +19,10 @@ from amc_server.transport.sent_packets import SentPackets
 from amc_server.transport.timeline import Timeline
 from amc_settings.methods import RepairMode
 from amc_title.reader import Title
-from amc_wire.messages import Description, SessionStats
+from amc_wire.messages import Description, SessionStats, SoundDescription
 from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound, SenderInfo, ntp_timestamp, short_ntp
-from amc_wire.rtp import IP_AND_UDP_BYTES, MAX_PAYLOAD, MEDIA, RtpPacket, TickClock
+from amc_wire.rtp import IP_AND_UDP_BYTES, MAX_PAYLOAD, RtpPacket, TickClock
 from amc_wire.udp import Address
 
 SILENCE_LIMIT = 10.0  # seconds without feedback after which a session ends
@@ -33,6 +33,7 @@ _METERED = (SessionStats.model_fields.keys() & dir(Meter)) - {"bitrate"}
 
 Outlet = Callable[[bytes], None]  # a way to a viewer other than the media port
 Outgoing = tuple[bytes, Address | Outlet]
+Stream = Description | SoundDescription  # each has an SSRC, and one for its repair
 
 
 def _wire_rate(title: Title, *, with_sound: bool) -> float:
@@ -48,6 +49,7 @@ class Session(ABC):
     protocol: str
     start_delay: float | None = None
     _silence_limit = SILENCE_LIMIT
+    _repair_report_interval = 5.0  # RFC 3550's usual one, as our own viewer has no use for them
     _timeline_type, _pacer_type = Timeline, Pacer
 
     def __init__(
@@ -90,7 +92,9 @@ class Session(ABC):
         self.end_reason: str | None = None
         self._received_at, self._allowance = now, float(FEEDBACK_RATE)
         self._next_report = math.inf
-        self._media_counts = 0, 0  # packets and bytes that have left
+        self._next_repair_report = -math.inf
+        self._cname = f"{description.ssrc:08x}"
+        self._sent: dict[int, tuple[int, int]] = {}  # by SSRC: packets and bytes that have left
         self._outbox: list[Outgoing] = []
 
     @abstractmethod
@@ -121,7 +125,7 @@ class Session(ABC):
             self.end("the viewer fell silent")
         outgoing: list[Outgoing] = []
         if self.has_started and not self.end_reason:
-            packets = self.scheduler.poll(now)
+            packets = self._take_burst(now)
             self._on_burst(packets, now)
             outgoing = self._addressed(packets)
             if now >= self._report_deadline():
@@ -193,10 +197,13 @@ class Session(ABC):
             **{name: getattr(meter, name) for name in _METERED},
         )
 
+    def _take_burst(self, now: float) -> list[RtpPacket]:
+        return self.scheduler.poll(now)
+
     def _on_burst(self, packets: list[RtpPacket], now: float) -> None:
-        count, size = self._media_counts
-        media = [len(packet.payload) for packet in packets if packet.payload_type == MEDIA]
-        self._media_counts = count + len(media), size + sum(media)
+        for packet in packets:
+            count, size = self._sent.get(packet.ssrc, (0, 0))
+            self._sent[packet.ssrc] = count + 1, size + len(packet.payload)
 
     def _on_control(self, now: float) -> None:  # noqa: B027
         """After a pause, a resumption or a seek."""
@@ -236,18 +243,28 @@ class Session(ABC):
             self.pacer.on_round_trip(max(age - held, 0) / 65536, now - (age - 1) / 65536, now)
 
     def _report(self, now: float) -> None:
-        ssrc, elapsed = self.description.ssrc, now - self.timeline.origin
-        ntp = ntp_timestamp(self._epoch + now)
-        timestamp = self._clock.timestamp(elapsed / self._clock.interval)
-        counts = {ssrc: (timestamp, *self._media_counts)}
-        if self._sound:
-            counts[self._sound.ssrc] = self._sound.counts(elapsed)
-        for stream, figures in counts.items():
-            info = SenderInfo(ntp, *(figure % 2**32 for figure in figures))
-            self._send_rtcp(RtcpCompound(stream, sender_info=info, owner=ssrc))
+        video, elapsed = self.description, now - self.timeline.origin
+        timestamps: list[tuple[Stream, int]] = [
+            (video, self._clock.timestamp(elapsed / self._clock.interval))
+        ]
+        if video.sound and self._sound:
+            timestamps.append((video.sound, self._sound.timestamp(elapsed)))
+        sources = [(stream.ssrc, timestamp) for stream, timestamp in timestamps]
+        repairs = [(one.repair_ssrc, at) for one, at in timestamps if one.repair_ssrc in self._sent]
+        if repairs and now >= self._next_repair_report:
+            sources += repairs
+            self._next_repair_report = now + self._repair_report_interval
+        for ssrc, timestamp in sources:
+            figures = (figure % 2**32 for figure in (timestamp, *self._sent.get(ssrc, (0, 0))))
+            info = SenderInfo(ntp_timestamp(self._epoch + now), *figures)
+            self._send_rtcp(RtcpCompound(ssrc, sender_info=info, cname=self._cname))
         self._next_report = now + REPORT_INTERVAL
 
+    def _goodbye(self, stream: Stream) -> RtcpCompound:
+        repair = stream.repair_ssrc if stream.repair_ssrc in self._sent else None
+        return RtcpCompound(stream.ssrc, goodbye=True, repair_ssrc=repair, cname=self._cname)
+
     def _send_goodbye(self) -> None:
-        ssrc = self.description.ssrc
-        for stream in (ssrc, self._sound.ssrc) if self._sound else (ssrc,):
-            self._send_rtcp(RtcpCompound(stream, goodbye=True, owner=ssrc))
+        self._send_rtcp(self._goodbye(self.description))
+        if self.description.sound:
+            self._send_rtcp(self._goodbye(self.description.sound))

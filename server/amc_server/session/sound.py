@@ -28,8 +28,7 @@ class SoundSender:
         self._context, self._description, self._resends = context, description, resends
         self._samples_a_tick = float(SAMPLE_RATE / context.title.rate)
         self.tick = 0  # the next to be cut into packets
-        self.next_sequence, self._bytes = description.first_sequence, 0
-        self._repair_sequence = description.first_sequence
+        self.next_sequence = self._repair_sequence = description.first_sequence
         self._waiting: deque[tuple[int, int, bytes]] = deque()  # tick, timestamp and payload
         self._kept: dict[int, _Kept] = {}  # by 16-bit sequence number
         self._wanted: deque[_Kept] = deque()
@@ -49,11 +48,6 @@ class SoundSender:
     def timestamp(self, seconds: float) -> int:
         return self._description.first_timestamp + round(seconds * SAMPLE_RATE)
 
-    def counts(self, seconds: float) -> tuple[int, int, int]:
-        """For a sender report, so long after the first tick."""
-        packets = self.next_sequence - self._description.first_sequence
-        return self.timestamp(seconds), packets, self._bytes
-
     def take_packet(self, now: float) -> RtpPacket | None:
         """The next of this tick, or else the first of the next, which may have none."""
         if not self._waiting:
@@ -63,7 +57,6 @@ class SoundSender:
         tick, timestamp, payload = self._waiting.popleft()
         packet = RtpPacket(self.ssrc, self.next_sequence, timestamp, False, payload, None, SOUND)
         self.next_sequence += 1
-        self._bytes += len(payload)
         if self._resends:
             self._keep(_Kept(packet, tick, now))
         return packet

@@ -1,11 +1,12 @@
 """A session with a receiver that amcstream did not write, which RTSP or WebRTC has set up."""
 
+import secrets
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from amc_server.session.session import Outgoing, Outlet, Session
 from amc_wire.rtcp import RtcpCompound
-from amc_wire.rtp import SOUND, RtpPacket
+from amc_wire.rtp import RESEND, SOUND, RtpPacket
 
 KEEP_ALIVE_SECONDS = 60
 _HEAD_START = 0.05  # seconds for the receiver to take in the answer that starts it
@@ -30,19 +31,39 @@ class Tracks:
     video: Track | None = None
     sound: Track | None = None
     payload_types: dict[int, int | None] = field(default_factory=dict)  # None: not accepted
+    cname: str | None = None  # given if the SDP names the SSRCs, which then cannot change
 
 
 class StandardSession(Session):
     _silence_limit = KEEP_ALIVE_SECONDS + 15
+    _repair_report_interval = 0.0
+    _has_said_goodbye = False
 
     def connect(self, tracks: Tracks) -> Self:
         self.tracks, self.protocol = tracks, tracks.protocol
+        self._cname = tracks.cname or self._cname
         return self
 
     def play(self, now: float) -> None:
         if not self.has_started:
             self.start_at(now + _HEAD_START)
         self.resume(now)
+
+    def seek(self, seconds: float, now: float) -> None:
+        super().seek(seconds, now)
+        if self._has_said_goodbye:
+            self._renew_ssrcs()
+
+    def drop_track(self, *, is_video: bool) -> None:
+        """The other track plays on."""
+        stream = self.description if is_video else self.description.sound
+        track = self.tracks.video if is_video else self.tracks.sound
+        if stream and track and self.has_started:
+            track.control(self._goodbye(stream).serialise())  # now, while there is a way
+        if is_video:
+            self.tracks.video = None
+        else:
+            self.tracks.sound = None
 
     def keep_alive(self, now: float) -> None:
         self._received_at = now
@@ -64,6 +85,28 @@ class StandardSession(Session):
         timestamp = self._sound.timestamp(self.timeline.tick * self._clock.interval)
         return Mark(self._sound.next_sequence, timestamp)
 
+    def _renew_ssrcs(self) -> None:
+        """A source that has said goodbye is gone for good (RFC 3550 section 6.3.7)."""
+        description, ssrc = self.description, secrets.randbits(32)
+        description.ssrc, description.repair_ssrc = ssrc, ssrc ^ 1
+        if description.sound:
+            description.sound.ssrc = ssrc ^ 2
+        self._has_said_goodbye = False
+        self._sent.clear()
+
+    def _take_burst(self, now: float) -> list[RtpPacket]:
+        packets = super()._take_burst(now)
+        if self._has_said_goodbye:
+            return []
+        if self.tracks.payload_types.get(RESEND, RESEND) is not None:
+            return packets
+        # Without RFC 4588, a resend is the packet as it first was.
+        ssrc = self.description.ssrc
+        return [
+            one.as_original()._replace(ssrc=ssrc) if one.payload_type == RESEND else one
+            for one in packets
+        ]
+
     def _addressed(self, packets: list[RtpPacket]) -> list[Outgoing]:
         tracks, outgoing = self.tracks, list[Outgoing]()
         for packet in packets:
@@ -75,23 +118,27 @@ class StandardSession(Session):
         return outgoing
 
     def _send_rtcp(self, control: RtcpCompound) -> None:
-        is_video = control.ssrc == self.description.ssrc
+        is_video = control.ssrc in (self.description.ssrc, self.description.repair_ssrc)
         if track := self.tracks.video if is_video else self.tracks.sound:
             self._outbox.append((control.serialise(), track.control))
 
     @property
     def _is_over(self) -> bool:
-        return not self.timeline.has_picture(self.timeline.tick)
+        return self.timeline.picture(self.timeline.tick) == self.title.frames
 
     def _on_burst(self, packets: list[RtpPacket], now: float) -> None:
         super()._on_burst(packets, now)
-        if packets and self._is_over:
-            self._next_report = now + _LINGER
+        timeline = self.timeline
+        if self._is_over:
+            self._next_report = now + _LINGER if packets else self._next_report
+        elif not timeline.has_picture(timeline.tick):  # the end of a range is a pause
+            timeline.end_picture = self.title.frames
+            self.pause(now)
 
     def _report(self, now: float) -> None:
-        """A goodbye tells the receiver that the title is over. It may still seek, or miss one."""
-        if self._is_over:
+        """A goodbye tells the receiver that the title is over. It is repeated, in case of loss."""
+        if self._is_over and self.tracks.cname is None:
             self._send_goodbye()
-            self._next_report = now + _LINGER
+            self._has_said_goodbye, self._next_report = True, now + _LINGER
         else:
             super()._report(now)

@@ -22,6 +22,7 @@ class Timeline:
         self.origin = math.inf  # when tick 0 is due
         self.tick = 0  # the next to be sent
         self.first_tick = self.first_picture = self.jumps = 0  # of the play range being sent
+        self.end_picture = self._frames  # the first that the play range leaves out
         self.paused_at: float | None = None
 
     def picture(self, tick: int) -> int:
@@ -30,7 +31,7 @@ class Timeline:
         return picture % self._frames if self._loops else min(picture, self._frames)
 
     def has_picture(self, tick: int) -> bool:
-        return self.picture(tick) < self._frames
+        return self.picture(tick) < self.end_picture
 
     def position(self, tick: int) -> Position:
         """Here the step from the end of the title to its start counts as a jump."""
@@ -66,6 +67,7 @@ class Timeline:
             self._go_on(self.position(self.tick), now)
 
     def seek(self, picture: int, now: float) -> None:
+        self.end_picture = self._frames
         self._go_on(Position(self.position(self.tick).jumps + 1, picture), now)
 
     def on_sent(self, tick: int, now: float) -> None:
