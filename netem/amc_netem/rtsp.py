@@ -7,7 +7,6 @@ interleaved in it, is not touched: TCP would repair it anyway.
 import asyncio
 import contextlib
 import logging
-import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,7 +14,8 @@ from functools import partial
 from amc_netem.link import Link
 from amc_netem.relay import MAX_FLOWS, Relay
 from amc_settings.link import LinkSettings
-from amc_wire import rtsp, udp
+from amc_wire import rtsp, tcp, udp
+from amc_wire.latch import Latch
 from amc_wire.udp import Address, Endpoint
 
 _MAX_TRACKS = 4
@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 class _Track:
     """Each list holds RTP, then RTCP."""
 
-    client: list[Address]
+    client_ports: tuple[int, int]
+    client: list[Latch]
     server: list[Address] = field(default_factory=list)
     toward_client: list[Endpoint] = field(default_factory=list)
     toward_server: list[Endpoint] = field(default_factory=list)
@@ -57,22 +58,23 @@ class RtspProxy(Relay):
     ) -> None:
         super().__init__(link, **sharing)
         self._server = server
-        listener = udp.bind(listen, socket.SOCK_STREAM)
-        self.address = listener.getsockname()
-        self._listening = asyncio.create_task(self._listen(listener))
+        self._listener = tcp.Listener(listen, rtsp.PATIENCE, MAX_FLOWS)
+        self.address = self._listener.getsockname()
+        self._listening = asyncio.create_task(self._listen())
 
     def close(self) -> None:
         super().close()
         self._listening.cancel()
 
-    async def _listen(self, listener: socket.socket) -> None:
-        with contextlib.closing(await asyncio.start_server(self._serve, sock=listener)):
+    async def _listen(self) -> None:
+        serving = asyncio.start_server(self._serve, sock=self._listener, backlog=tcp.BACKLOG)
+        with contextlib.closing(await serving):
             await asyncio.Future()
 
     async def _serve(self, reader: asyncio.StreamReader, client: asyncio.StreamWriter) -> None:
         with contextlib.ExitStack() as cleanup, contextlib.suppress(asyncio.CancelledError):
             cleanup.callback(client.close)
-            if self.flow_count >= MAX_FLOWS:
+            if (accepted := self._listener.connection_of(client)) is None:
                 return
             cleanup.callback(self._remove_link, link := self._add_link())
             try:
@@ -83,6 +85,9 @@ class RtspProxy(Relay):
             tracks: dict[str, _Track] = {}  # by the CSeq of their SETUP
 
             def on_request(request: rtsp.RtspMessage) -> None:
+                if request.first_line.startswith("PAUSE "):
+                    for paused in tracks.values():
+                        paused.client[0].reopen()
                 transport = request.get("Transport")
                 if (ports := rtsp.number_pair(transport, "client_port")) and len(
                     tracks
@@ -93,11 +98,12 @@ class RtspProxy(Relay):
                     request.set("Transport", rtsp.with_number_pair(transport, "client_port", own))
 
             def on_answer(answer: rtsp.RtspMessage) -> None:
+                if answer.get("Session"):
+                    accepted.work()  # from here on, the server limits its silence
                 transport, track = answer.get("Transport"), tracks.get(answer.get("CSeq"))
                 if track and (ports := rtsp.number_pair(transport, "server_port")):
                     track.server = [(server.get_extra_info("peername")[0], port) for port in ports]
-                    asked = (track.client[0][1], track.client[1][1])
-                    own = _ports(track.toward_client)
+                    asked, own = track.client_ports, _ports(track.toward_client)
                     transport = rtsp.with_number_pair(transport, "client_port", asked)
                     answer.set("Transport", rtsp.with_number_pair(transport, "server_port", own))
 
@@ -113,7 +119,8 @@ class RtspProxy(Relay):
         server: asyncio.StreamWriter,
         cleanup: contextlib.ExitStack,
     ) -> _Track:
-        track = _Track([(client.get_extra_info("peername")[0], port) for port in ports])
+        host = client.get_extra_info("peername")[0]
+        track = _Track(ports, [Latch((host, port)) for port in ports])
         for side, endpoints, receive in (
             (client, track.toward_client, self._from_client),
             (server, track.toward_server, self._from_server),
@@ -123,11 +130,13 @@ class RtspProxy(Relay):
                 cleanup.callback(endpoints[-1].close)
         return track
 
-    def _from_client(self, link: Link, track: _Track, index: int, data: bytes, _: Address) -> None:
-        if track.server:
+    def _from_client(
+        self, link: Link, track: _Track, index: int, data: bytes, source: Address
+    ) -> None:
+        if track.client[index].admits(source) and track.server:
             now, through = self._now(), track.toward_server[index]
             self._forward(link.to_server(now), now, through, data, track.server[index])
 
     def _from_server(self, link: Link, track: _Track, index: int, data: bytes, _: Address) -> None:
         now, through = self._now(), track.toward_client[index]
-        self._to_client(link, now, through, data, track.client[index])
+        self._to_client(link, now, through, data, track.client[index].address)

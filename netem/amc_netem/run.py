@@ -13,6 +13,12 @@ from amc_wire.access import Access
 from amc_wire.udp import Address
 
 
+def _is_same(listen: Address, server: Address) -> bool:
+    own, other = udp.resolve(listen)[1], udp.resolve(server)[1]
+    is_covered = udp.ip_address(own[0]).is_unspecified and udp.ip_address(other[0]).is_loopback
+    return own == other or (is_covered and own[1] == other[1])
+
+
 @contextlib.asynccontextmanager
 async def relaying(
     listen: Address,
@@ -25,7 +31,7 @@ async def relaying(
     access, options = access or Access(), options or ProxySettings()
     control = options.control
     sharing = {"same_losses": options.same_losses, "shared": options.shared}
-    if udp.resolve(server) == udp.resolve(listen):
+    if _is_same(listen, server):
         raise ValueError("the proxy cannot relay to its own address")
     if control:
         access.check_binding(control[0])

@@ -12,7 +12,10 @@ import pytest
 from amc_codec.video.quality import psnr
 from amc_settings.encoding import Encoding
 from amc_title.prepare import prepare
+from amc_wire import udp
+from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RtpPacket
+from amc_wire.rtsp import number_pair
 from support import (
     Process,
     ffmpeg,
@@ -28,6 +31,7 @@ from support import (
 pytestmark = pytest.mark.realtime
 
 TCP = {"Transport": "RTP/AVP/TCP;unicast;interleaved=0-1"}
+SOUND_TCP = {"Transport": "RTP/AVP/TCP;unicast;interleaved=2-3"}
 
 
 @pytest.fixture(scope="module")
@@ -56,8 +60,8 @@ def gstreamer(url, shown, *options):
 
 class Client(contextlib.AbstractContextManager):
     def __init__(self, url):
-        self.url, self.session, self.packets = url, {}, []
-        self.socket = socket.create_connection(("127.0.0.1", urlsplit(url).port), 30)
+        self.url, self.session, self.packets, self.frames = url, {}, [], []
+        self.socket = socket.create_connection((urlsplit(url).hostname, urlsplit(url).port), 30)
         self._file = self.socket.makefile("rb")
 
     def __exit__(self, *_):
@@ -67,6 +71,7 @@ class Client(contextlib.AbstractContextManager):
     def read_packet(self):
         head = self._file.read(4)
         data = self._file.read(int.from_bytes(head[2:]))
+        self.frames.append((head[1], data))
         if head[1] == 0:
             self.packets.append(RtpPacket.parse(data))
 
@@ -86,6 +91,15 @@ class Client(contextlib.AbstractContextManager):
         )
         self.socket.sendall(f"{method} {self.url}{path} RTSP/1.0\r\n{fields}\r\n".encode())
         return self.answer()
+
+    def read_goodbye(self, channel=1):
+        """The SSRC that the next one on the channel is from."""
+        while True:
+            for number, data in self.frames:
+                if number == channel and RtcpCompound.parse(data).goodbye:
+                    return RtcpCompound.parse(data).ssrc
+            self.frames.clear()
+            self.read_packet()
 
     def next_packet(self):
         self.packets.clear()
@@ -166,6 +180,94 @@ def test_a_malformed_request_gets_a_status_and_harms_no_other_session(running, r
         assert bad.answer() == status
         good.socket.sendall(b"$\x01\x00\x03\x80\xc9\x00")
         assert good.next_packet().payload and good.ask("OPTIONS") == 200
+
+
+def test_the_end_of_a_range_is_a_pause(running):
+    with Client(running.clip) as client:
+        client.ask("SETUP", **TCP)
+        path = f"sessions/{client.session['Session']}"
+        assert client.ask("PLAY", Range="npt=1-0.5") == 457
+        for wanted, answered, pictures in (
+            ("npt=0.5-0.7", "npt=0.500-0.700", 6),
+            ("npt=-0:00:00.8", "npt=0.700-0.800", 9),
+        ):
+            assert client.ask("PLAY", Range=wanted) == 200 and client.headers["Range"] == answered
+            wait_for(lambda: get(running, path)["state"] == "paused")
+            assert get(running, path)["framesSent"] == pictures
+        assert client.ask("PLAY") == 200 and client.headers["Range"] == "npt=0.800-1.500"
+        client.read_goodbye()
+        assert sum(packet.marker for packet in client.packets) == 30
+
+
+def test_an_ssrc_is_not_used_after_its_goodbye(running):
+    with Client(running.clip) as client:
+        assert client.ask("SETUP", **TCP) == client.ask("PLAY", Range="npt=1-") == 200
+        gone = client.read_goodbye()
+        assert client.packets[0].ssrc == gone and client.ask("PLAY", Range="npt=1-") == 200
+        client.frames.clear()
+        assert client.next_packet().ssrc == client.read_goodbye() != gone
+
+
+def test_a_failed_setup_changes_nothing(running):
+    with Client(running.rtsp) as client:
+        assert client.ask("SETUP", "/%C3%A9%20clip/track=sound", **TCP) == 404
+        assert client.ask("SETUP", "/flashes", **TCP) == 200
+        assert client.ask("SETUP", "/%C3%A9%20clip", **TCP) == 459
+        assert client.ask("SETUP", "/flashes/track=sound", Transport="RAW/RAW/UDP") == 461
+        assert client.ask("PLAY", "/flashes") == 200 and client.next_packet().payload
+
+
+@pytest.mark.parametrize(("gone", "kept"), [("sound", "video"), ("video", "sound")])
+def test_one_track_is_torn_down_and_the_other_plays_on(running, gone, kept):
+    channels = {"video": 0, "sound": 2}
+    with Client(f"{running.rtsp}/flashes?loop=1") as client:
+        client.ask("SETUP", "/track=video", **TCP)
+        client.ask("SETUP", "/track=sound", **SOUND_TCP)
+        assert client.ask("PLAY") == client.ask("TEARDOWN", f"/track={gone}") == 200
+        client.read_goodbye(channels[gone] + 1)
+        client.frames.clear()
+        for _ in range(20):
+            client.read_packet()
+        assert {number & ~1 for number, _ in client.frames} == {channels[kept]}
+        assert client.ask("TEARDOWN", f"/track={gone}") == 455
+        assert client.ask("TEARDOWN", f"/track={kept}") == 200 and client.ask("PLAY") == 454
+
+
+def test_headers_may_be_folded_and_repeated(running):
+    with Client(running.clip) as client:
+        offers = "RAW/RAW/UDP\r\ntransport:\r\n RTP/AVP/TCP;\r\n\tunicast;\r\n  interleaved=4-5"
+        assert client.ask("SETUP", Transport=f"{offers}\r\nTransport: RAW/RAW/UDP") == 200
+        assert "interleaved=4-5" in client.headers["Transport"]
+
+
+@pytest.mark.parametrize("is_relayed", [False, True])
+def test_media_goes_to_the_ports_that_a_nat_gave(running, is_relayed):
+    """The ports that the client names are bound, but it sends from others."""
+    with contextlib.ExitStack() as stack:
+
+        def pair(host="127.0.0.1"):
+            return [stack.enter_context(one) for one in udp.bind_pair(host)]
+
+        root = running.rtsp
+        if is_relayed:
+            root = "rtsp://" + stack.enter_context(proxy(urlsplit(root).netloc, "--rtsp")).address
+        client, tracks = stack.enter_context(Client(f"{root}/flashes?loop=1")), []
+        for name in "video", "sound":
+            named = pair()[0].getsockname()[1]
+            transport = f"RTP/AVP;unicast;client_port={named}-{named + 1}"
+            assert client.ask("SETUP", f"/track={name}", Transport=transport) == 200
+            answer = client.headers["Transport"]
+            tracks.append((number_pair(answer, "server_port"), int(answer[-8:], 16), pair()))
+        for ports, _, outside in reversed(tracks):
+            for sockets in pair("127.0.0.3"), outside, pair():  # only the second is the client
+                for one, port in zip(sockets, ports, strict=True):
+                    one.sendto(RtcpCompound(0).serialise(), ("127.0.0.1", port))
+        assert client.ask("PLAY") == 200
+        for _, ssrc, (media, control) in tracks:
+            media.settimeout(30)
+            control.settimeout(30)
+            assert RtpPacket.parse(media.recv(2000)).ssrc == ssrc
+            assert RtcpCompound.parse(control.recv(2000)).ssrc == ssrc
 
 
 def test_a_session_belongs_to_its_connection(running):

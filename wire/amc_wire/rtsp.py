@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 VERSION = "RTSP/1.0"
 MAX_HEAD = MAX_BODY = 16 << 10
+PATIENCE = 30.0  # seconds for each request on a connection that has no session
 REASONS = {
     200: "OK",
     400: "Bad Request",
@@ -19,6 +20,7 @@ REASONS = {
     454: "Session Not Found",
     455: "Method Not Valid in This State",
     457: "Invalid Range",
+    459: "Aggregate Operation Not Allowed",
     461: "Unsupported Transport",
     500: "Internal Server Error",
     501: "Not Implemented",
@@ -27,6 +29,7 @@ REASONS = {
 }
 
 _FIELD = re.compile(r"([!-9;-~]+):[ \t]*([^\x00-\x08\x0a-\x1f]*)")
+_LISTS = "transport", "require"  # which may be spread over several headers
 _PAIR = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?")
 
 
@@ -75,9 +78,13 @@ async def _read_head(reader: asyncio.StreamReader, start: bytes) -> list[str]:
             line, start = start + await reader.readuntil(b"\n"), b""
         except asyncio.LimitOverrunError:
             break
-        if not line.strip():
+        text = line.decode(errors="replace")
+        if len(lines) > 1 and text[0] in " \t":  # a folded header (RFC 2616 section 2.2)
+            lines[-1] = f"{lines[-1]} {text.strip()}".rstrip()
+        elif text.strip():
+            lines.append(text.strip())
+        else:
             return lines
-        lines.append(line.decode(errors="replace").strip())
         size += len(line)
     raise RtspError(413, "the header is too long")
 
@@ -93,7 +100,10 @@ async def read_next(reader: asyncio.StreamReader) -> RtspMessage | Frame:
     fields = [_FIELD.fullmatch(line) for line in lines]
     if None in fields:
         raise RtspError(400, "a header line is malformed")
-    message = RtspMessage(first_line, {match[1]: match[2] for match in fields if match})
+    message = RtspMessage(first_line)
+    for name, value in (match.groups() for match in fields if match):
+        is_continued = name.lower() in _LISTS and message.get(name)
+        message.set(name, f"{message.get(name)},{value}" if is_continued else value)
     length = message.get("Content-Length") or "0"
     if not re.fullmatch(r"[0-9]{1,9}", length):
         raise RtspError(400, "Content-Length is not a number")

@@ -3,16 +3,44 @@
 import asyncio
 import contextlib
 import errno
+import ipaddress
 import math
 import socket
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-Address = tuple[Any, ...]  # as the socket module has it: host and port first
+Address = tuple[Any, ...]  # as the socket module has it, host and port first; a `Source` may follow
 
 _BUFFER_BYTES = 4 << 20  # a key picture arrives in one burst; the system may grant less
 _MAX_DATAGRAM = 65535
 _READS_AT_ONCE = 256
+_IP_PKTINFO = 8  # Linux's; the socket module names it from Python 3.12
+_PKTINFO_SPACE = socket.CMSG_SPACE(20)
+
+
+class Source(NamedTuple):
+    """Which of this machine's addresses a peer talks to, as `sendmsg` takes it (RFC 3542).
+
+    A socket that is bound to all of them would otherwise answer from the one that routing picks,
+    and the peer or its firewall would drop that.
+    """
+
+    level: int
+    kind: int
+    packet_info: bytes  # with interface 0, which leaves the way out to routing
+
+    @classmethod
+    def of(cls, packed_host: bytes) -> Self:
+        if len(packed_host) == 4:
+            return cls(socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + packed_host + bytes(4))
+        return cls(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, packed_host + bytes(4))
+
+
+def ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    """An IPv4 address is given as such, even if an IPv6 socket names it."""
+    address = ipaddress.ip_address(host)
+    return getattr(address, "ipv4_mapped", None) or address
 
 
 def show_address(address: Address) -> str:
@@ -81,7 +109,8 @@ class Endpoint:
     """A UDP socket on the running loop.
 
     Unlike asyncio's transport, it reads all that is waiting before any timer runs, so that a busy
-    process does not take a packet for lost that is lying in its own socket.
+    process does not take a packet for lost that is lying in its own socket. An answer to a
+    datagram's address leaves from the address that the datagram came to.
     """
 
     def __init__(self, sock: socket.socket, on_datagram: Callable[[bytes, Address], None]) -> None:
@@ -91,13 +120,33 @@ class Endpoint:
         for option in socket.SO_RCVBUF, socket.SO_SNDBUF:
             with contextlib.suppress(OSError):
                 sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+        is_wildcard = ip_address(self.address[0]).is_unspecified
+        self._picks_source = is_wildcard and sys.platform == "linux"
+        if self._picks_source and sock.family == socket.AF_INET:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        elif self._picks_source:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(sock, self.drain)
+
+    def route(self, address: Address, own_host: str) -> Address:
+        """For sending first, to a peer that knows this machine as `own_host`."""
+        if not self._picks_source:
+            return address
+        return *address, Source.of(ipaddress.ip_address(own_host).packed)
+
+    def _read(self) -> tuple[bytes, Address]:
+        if not self._picks_source:
+            return self._socket.recvfrom(_MAX_DATAGRAM)
+        data, ancillary, _, address = self._socket.recvmsg(_MAX_DATAGRAM, _PKTINFO_SPACE)
+        for level, _, info in ancillary:
+            address += (Source.of(info[4:8] if level == socket.IPPROTO_IP else info[:16]),)
+        return data, address
 
     def drain(self) -> None:
         for _ in range(_READS_AT_ONCE):
             try:
-                data, address = self._socket.recvfrom(_MAX_DATAGRAM)
+                data, address = self._read()
             except BlockingIOError:
                 return
             except OSError:  # an ICMP error about something sent earlier
@@ -109,6 +158,8 @@ class Endpoint:
         try:
             if address is None:
                 self._socket.send(data)
+            elif isinstance(address[-1], Source):
+                self._socket.sendmsg([data], address[-1:], 0, address[:-1])
             else:
                 self._socket.sendto(data, address)
         except OSError:

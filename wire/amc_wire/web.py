@@ -2,18 +2,19 @@
 
 import asyncio
 import contextlib
-import socket
 from collections.abc import AsyncIterator, Iterator
 
 import uvicorn
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from amc_wire import udp
+from amc_wire import tcp, udp
 from amc_wire.access import Access
 
-MAX_CONNECTIONS = 1000
+_CAUSES = {"extra_forbidden": "there is no such key"}
+_PATIENCE = 10.0  # seconds for a request's head, for its body, and to read on in an answer
 
 
 class _Uvicorn(uvicorn.Server):
@@ -23,13 +24,42 @@ class _Uvicorn(uvicorn.Server):
         yield
 
 
+def _timed(app: ASGIApp, listener: tcp.Listener) -> ASGIApp:
+    """Tells the listener when a connection waits for its client."""
+
+    async def run(scope: Scope, receive: Receive, send: Send) -> None:
+        connection = listener.find(scope["client"], scope["server"])
+        if connection is None:
+            return await app(scope, receive, send)
+
+        async def timed_receive() -> Message:
+            message = await receive()
+            if message["type"] == "http.request" and not message.get("more_body"):
+                connection.work()
+            return message
+
+        async def timed_send(message: Message) -> None:
+            connection.wait()  # sending blocks while the client does not read
+            await send(message)
+            if message["type"] == "http.response.start" or message.get("more_body"):
+                connection.work()
+
+        connection.wait()
+        return await app(scope, timed_receive, timed_send)
+
+    return run
+
+
 def new_app(title: str) -> FastAPI:
     # The interactive documentation pages would load scripts from other hosts.
-    app = FastAPI(title=title, docs_url=None, redoc_url=None)
+    app = FastAPI(title=title, docs_url=None, redoc_url=None, servers=[{"url": "."}])
 
     @app.exception_handler(RequestValidationError)
     async def explain(_request: Request, error: RequestValidationError) -> JSONResponse:
-        faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
+        faults = (
+            f"{fault['loc'][-1]}: {_CAUSES.get(fault['type'], fault['msg'])}"
+            for fault in error.errors()
+        )
         return JSONResponse({"detail": "; ".join(faults)}, 422)
 
     @app.get("/healthz")
@@ -40,26 +70,29 @@ def new_app(title: str) -> FastAPI:
 
 
 @contextlib.asynccontextmanager
-async def serving(app: FastAPI, address: udp.Address, access: Access) -> AsyncIterator[str]:
+async def serving(
+    app: FastAPI, address: udp.Address, access: Access, patience: float = _PATIENCE
+) -> AsyncIterator[str]:
     """Serve within the block, which is given the base URL."""
-    config = uvicorn.Config(
-        app,
-        log_config=None,
-        log_level="error",
-        lifespan="off",
-        ws="none",
-        proxy_headers=False,
-        server_header=False,
-        limit_concurrency=MAX_CONNECTIONS,
-        timeout_graceful_shutdown=2,
-        ssl_certfile=access.certificate,
-        ssl_keyfile=access.key,
-    )
-    try:
-        config.load()
-    except OSError as error:
-        raise OSError(f"cannot use the TLS certificate {access.certificate}: {error}") from error
-    with udp.bind(address, socket.SOCK_STREAM) as listener:
+    with tcp.Listener(address, patience) as listener:
+        config = uvicorn.Config(
+            _timed(app, listener),
+            log_config=None,
+            log_level="error",
+            lifespan="off",
+            ws="none",
+            proxy_headers=False,
+            server_header=False,
+            backlog=tcp.BACKLOG,
+            timeout_graceful_shutdown=2,
+            ssl_certfile=access.certificate,
+            ssl_keyfile=access.key,
+        )
+        try:
+            config.load()
+        except OSError as error:
+            fault = f"cannot use the TLS certificate {access.certificate}: {error}"
+            raise OSError(fault) from error
         server = _Uvicorn(config)
         running = asyncio.create_task(server.serve([listener]))
         try:

@@ -1,12 +1,13 @@
 """The answer to each RTSP method, on one connection. Its session ends when it closes."""
 
+import math
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from amc_server.frontends.rtsp.request import Request, Transport
+from amc_server.frontends.rtsp.ports import Feedback
+from amc_server.frontends.rtsp.request import Range, Request, Transport
 from amc_server.frontends.rtsp.sdp import VIDEO_TRACK, describe_title
 from amc_server.repair.modes import RTSP_MODES
-from amc_server.session.session import Outlet
 from amc_server.session.standard import KEEP_ALIVE_SECONDS, StandardSession, Track, Tracks
 from amc_server.session.table import MAX_FEEDBACK_BYTES
 from amc_server.workers.pool import ServerFullError, WorkerPool
@@ -20,19 +21,46 @@ from amc_wire.rtp import PacketError
 from amc_wire.rtsp import RtspError, RtspMessage
 
 _WITHOUT_FEEDBACK = "LIVE555"  # VLC's library, which refuses a track of profile RTP/AVPF
+_ROUNDING = 0.002  # seconds; times are written to the millisecond
 
 
 class Carrier(Protocol):
-    def open_track(
-        self, name: str, transport: Transport, receive_rtcp: Outlet
-    ) -> tuple[Track, str]:
+    def open_track(self, name: str, transport: Transport, feedback: Feedback) -> tuple[Track, str]:
         """The way to the viewer, and the Transport header that describes it."""
+
+    def close_track(self, name: str) -> None: ...
+
+    def on_pause(self) -> None: ...
 
     def hang_up(self) -> None: ...
 
 
 def _answer(headers: dict[str, str] | None = None, body: bytes = b"") -> RtspMessage:
     return RtspMessage("", headers or {}, body)
+
+
+def _ssrc(session: StandardSession, track: str) -> int:
+    description = session.description
+    return (
+        description.sound.ssrc if track != VIDEO_TRACK and description.sound else description.ssrc
+    )
+
+
+def _set_range(session: StandardSession, wanted: Range, now: float) -> None:
+    title, position = session.title, session.position(now)
+    start = position if wanted.start is None else wanted.start
+    if wanted.end is not None and wanted.end <= start:
+        raise RtspError(457, "the range ends before it starts")
+    # Some players resume by naming the place where they paused, which is no seek.
+    is_resuming = session.state(now) == "paused" and abs(start - position) < _ROUNDING
+    if wanted.start is not None and not is_resuming:
+        try:
+            session.seek(start, now)
+        except ValueError as error:
+            raise RtspError(457, str(error)) from error
+    end = title.duration if wanted.end is None else wanted.end
+    timeline, pictures = session.timeline, math.ceil((end - _ROUNDING / 2) * title.rate)
+    timeline.end_picture = min(max(pictures, timeline.picture(timeline.tick) + 1), title.frames)
 
 
 class MethodHandler:
@@ -55,9 +83,11 @@ class MethodHandler:
 
     def close(self, reason: str) -> None:
         if session := self.session:
-            self.session, self._urls = None, {}
+            self.session = None
             self._media.table.on_end.pop(session.description.id, None)
             self._media.end(session, reason)
+        while self._urls:
+            self._carrier.close_track(self._urls.popitem()[0])
 
     async def answer(self, request: Request) -> RtspMessage:
         if request.method not in self._methods:
@@ -108,8 +138,8 @@ class MethodHandler:
         body = describe_title(self._title(request), request.base, feedback=feedback)
         return _answer({"Content-Type": "application/sdp", "Content-Base": request.base}, body)
 
-    async def _open(self, request: Request) -> StandardSession:
-        title, repair = self._title(request), request.query.get("repair", "amc1")
+    async def _open(self, request: Request, title: Title) -> StandardSession:
+        repair = request.query.get("repair", "amc1")
         wanted = SessionRequest(Viewer(repair), title.name, loop=request.query.get("loop") == "1")
         try:
             session = await self._pool.open_standard(
@@ -120,58 +150,78 @@ class MethodHandler:
         self._media.table.on_end[session.description.id] = self._carrier.hang_up
         return session
 
+    def _feedback(self, session: StandardSession, name: str) -> Feedback:
+        def receive(data: bytes) -> None:
+            if len(data) > MAX_FEEDBACK_BYTES:
+                return
+            try:
+                control = RtcpCompound.parse(data, session.description.ssrc)
+            except PacketError:
+                return
+            if name == VIDEO_TRACK:
+                session.receive_rtcp(control, self._media.now())
+                self._media.wake(session)
+            else:
+                session.keep_alive(self._media.now())
+
+        return Feedback(receive, lambda data: _ssrc(session, name).to_bytes(4) in data)
+
     async def _setup(self, request: Request) -> RtspMessage:
+        """One that fails leaves everything as it was."""
         transport, name = request.transport, request.track or VIDEO_TRACK
         if self.session and (not request.session_id or self.session.has_started):
             raise RtspError(455, "this connection already has a session")
-        session = self.session = self.session or await self._open(request)
-        sound = session.description.sound
-
-        def receive_rtcp(data: bytes) -> None:
-            if name == VIDEO_TRACK and len(data) <= MAX_FEEDBACK_BYTES:
-                try:
-                    session.receive_rtcp(
-                        RtcpCompound.parse(data, session.description.ssrc), self._media.now()
-                    )
-                except PacketError:
-                    return
-                self._media.wake(session)
-
-        if name == VIDEO_TRACK:
-            session.tracks.video, header = self._carrier.open_track(name, transport, receive_rtcp)
-            ssrc = session.description.ssrc
-        elif sound:
-            session.tracks.sound, header = self._carrier.open_track(name, transport, receive_rtcp)
-            ssrc = sound.ssrc
-        else:
+        title = self._title(request)
+        if self.session and title.name != self.session.title.name:
+            raise RtspError(459, "the session is of another title")
+        if name != VIDEO_TRACK and not (self.session.title if self.session else title).has_sound:
             raise RtspError(404, "the title has no sound")
+        session = self.session = self.session or await self._open(request, title)
+        try:
+            track, header = self._carrier.open_track(name, transport, self._feedback(session, name))
+        except OSError as error:
+            self._drop_track(session, name, "it got no UDP ports")
+            raise RtspError(453, str(error)) from error
+        if name == VIDEO_TRACK:
+            session.tracks.video = track
+        else:
+            session.tracks.sound = track
         self._urls[name] = request.base + name
-        return _answer({"Transport": f"{header};ssrc={ssrc:08X}"})
+        return _answer({"Transport": f"{header};ssrc={_ssrc(session, name):08X}"})
 
     async def _play(self, request: Request) -> RtspMessage:
-        session, start, now = self._own(request), request.start, self._media.now()
-        # Some players resume by naming the place where they paused, which is no seek.
-        is_in_place = abs((start or 0) - session.position(now)) < 0.002
-        is_resuming = session.state(now) == "paused" and is_in_place
-        if start is not None and not is_resuming:
-            try:
-                session.seek(start, now)
-            except ValueError as error:
-                raise RtspError(457, str(error)) from error
+        session, wanted, now = self._own(request), request.range, self._media.now()
+        if wanted:
+            _set_range(session, wanted, now)
         session.play(now)
         infos = []
         for name, url in self._urls.items():
             mark = session.video_mark if name == VIDEO_TRACK else session.sound_mark
             infos.append(f"url={url};seq={mark.sequence % 2**16};rtptime={mark.timestamp % 2**32}")
-        end = "" if session.request.loop else f"{session.title.duration:.3f}"
+        title, end_picture = session.title, session.timeline.end_picture
+        is_endless = session.request.loop and end_picture == title.frames
+        end = "" if is_endless else f"{float(end_picture / title.rate):.3f}"
         span = f"npt={session.position(now):.3f}-{end}"
         return _answer({"Range": span, "RTP-Info": ",".join(infos)})
 
     async def _pause(self, request: Request) -> RtspMessage:
         self._own(request).pause(self._media.now())
+        self._carrier.on_pause()
         return _answer()
 
     async def _teardown(self, request: Request) -> RtspMessage:
-        self._own(request)
-        self.close("the viewer left")
+        """Of the track that the URL names, or else of all (section 10.7)."""
+        session = self._own(request)
+        if request.track and request.track not in self._urls:
+            raise RtspError(455, "the track is not set up")
+        for name in [request.track] if request.track else list(self._urls):
+            self._drop_track(session, name, "the viewer left")
         return _answer()
+
+    def _drop_track(self, session: StandardSession, name: str, reason: str) -> None:
+        """The session ends with its last track."""
+        session.drop_track(is_video=name == VIDEO_TRACK)
+        self._carrier.close_track(name)
+        self._urls.pop(name, None)
+        if not self._urls:
+            self.close(reason)

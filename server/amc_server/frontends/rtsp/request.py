@@ -7,10 +7,24 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from amc_server.frontends.rtsp.sdp import SOUND_TRACK, VIDEO_TRACK
 from amc_wire import rtsp
+from amc_wire.latch import LEAST_PORT
 from amc_wire.rtsp import RtspError
 
-_TIME = r"(?:(?:([0-9]{1,4}):)?([0-9]{1,2}):)?([0-9]{1,9}(?:\.[0-9]*)?)"
-_RANGE = re.compile(rf"npt\s*=\s*(?:now|{_TIME})?-[0-9:.]*(?:;.*)?")
+_TIME = r"(?:(?:[0-9]{1,4}:)?[0-9]{1,2}:)?[0-9]{1,9}(?:\.[0-9]*)?"
+_RANGE = re.compile(rf"npt\s*=\s*(?:now|({_TIME}))?\s*-\s*({_TIME})?\s*(?:;.*)?")
+
+
+def _seconds(time: str | None) -> float | None:
+    if time is None:
+        return None
+    return float(sum(float(part) * 60**place for place, part in enumerate(time.split(":")[::-1])))
+
+
+class Range(NamedTuple):
+    """In seconds. None: from where the session stands, and to the end of the title."""
+
+    start: float | None
+    end: float | None
 
 
 class Transport(NamedTuple):
@@ -56,20 +70,19 @@ class Request:
         return [given, unquote(given), self.query.get("token", "")]
 
     @property
-    def start(self) -> float | None:
-        """Where to play from, in seconds (section 3.6)."""
+    def range(self) -> Range | None:
+        """What to play (section 3.6)."""
         if not self.get("Range"):
             return None
         if (match := _RANGE.fullmatch(self.get("Range"))) is None:
             raise RtspError(457, "expected a range such as npt=12.5-")
-        hours, minutes, seconds = match.groups()
-        return 3600 * int(hours or 0) + 60 * int(minutes or 0) + float(seconds) if seconds else None
+        return Range(*map(_seconds, match.groups()))
 
     @property
     def transport(self) -> Transport:
         """The first offer that can be met. A `destination` is ignored: media goes to the asker."""
         for offer in self.get("Transport").split(","):
-            protocol, *parameters = offer.strip().split(";")
+            protocol, *parameters = map(str.strip, offer.split(";"))
             match = re.fullmatch(r"(RTP/AVPF?)(/UDP|/TCP)?", protocol.upper())
             if match is None or "multicast" in parameters:
                 continue
@@ -77,6 +90,6 @@ class Request:
                 channels = rtsp.number_pair(offer, "interleaved")
                 if channels is None or max(channels) < 256:
                     return Transport(match[1], True, channels)
-            elif (ports := rtsp.number_pair(offer, "client_port")) and min(ports) >= 1024:
+            elif (ports := rtsp.number_pair(offer, "client_port")) and min(ports) >= LEAST_PORT:
                 return Transport(match[1], False, ports)
         raise RtspError(461, "expected unicast RTP/AVP or RTP/AVPF, over UDP or TCP")

@@ -1,73 +1,54 @@
-"""RTSP's sockets: a TCP port for conversations, and one pair of UDP ports for all their media."""
+"""RTSP's connections: their messages, and the way that each track's media takes."""
 
 import asyncio
 import contextlib
-import socket
 from collections.abc import AsyncIterator
 from functools import partial
 
 from amc_server.frontends.rtsp.methods import MethodHandler
+from amc_server.frontends.rtsp.ports import Feedback, PortPair, UdpPath
 from amc_server.frontends.rtsp.request import Request, Transport
 from amc_server.session.session import Outlet
 from amc_server.session.standard import Track
 from amc_server.workers.pool import WorkerPool
-from amc_wire import rtsp, udp
+from amc_wire import rtsp, tcp, udp
 from amc_wire.access import Access
 from amc_wire.rtsp import Frame, RtspError, RtspMessage
-from amc_wire.web import MAX_CONNECTIONS
 
-_IDLE_SECONDS = 30  # for a connection without a session
 _MAX_BACKLOG = 8 << 20  # bytes that a viewer over TCP may fall behind
 
 
-class _Ports:
-    def __init__(self, host: str, port: int) -> None:
-        self.hearers: dict[udp.Address, Outlet] = {}  # by the viewer's RTCP address
-        media, control = udp.bind_pair(host, port)
-        self.media = udp.Endpoint(media, lambda _data, _address: None)
-        self.control = udp.Endpoint(control, self._receive)
-
-    def _receive(self, data: bytes, address: udp.Address) -> None:
-        if receive_rtcp := self.hearers.get(address[:2]):
-            receive_rtcp(data)
-
-    def close(self) -> None:
-        self.media.close()
-        self.control.close()
-
-
 class _Connection:
-    def __init__(self, writer: asyncio.StreamWriter, ports: _Ports) -> None:
-        self._writer, self._ports = writer, ports
-        self._peer = writer.get_extra_info("peername") or ("", 0)
-        self._channels: dict[int, Outlet] = {}
-        self._claimed: dict[str, tuple[udp.Address, Outlet]] = {}  # by track
+    def __init__(
+        self, writer: asyncio.StreamWriter, accepted: tcp.Connection, ports: PortPair
+    ) -> None:
+        self._writer, self._accepted, self._ports = writer, accepted, ports
+        self._channels: dict[str, tuple[int, Outlet]] = {}  # by track: its RTCP's, and what for
+        self._paths: dict[str, UdpPath] = {}
 
-    def open_track(
-        self, name: str, transport: Transport, receive_rtcp: Outlet
-    ) -> tuple[Track, str]:
-        self._release(name)
+    def open_track(self, name: str, transport: Transport, feedback: Feedback) -> tuple[Track, str]:
+        self.close_track(name)
         if transport.is_interleaved:
-            free = min(2 * len(self._channels), 254)
+            taken = {channel // 2 for channel, _ in self._channels.values()}
+            free = 2 * min({0, 1} - taken)
             first, second = transport.numbers or (free, free + 1)
-            self._channels[second] = receive_rtcp
+            self._channels[name] = second, feedback.receive
             track = Track(partial(self._interleave, first), partial(self._interleave, second))
             return track, f"{transport.profile}/TCP;unicast;interleaved={first}-{second}"
         assert transport.numbers
-        ports, (first, second) = self._ports, transport.numbers
-        media, control = ((self._peer[0], port, *self._peer[2:]) for port in (first, second))
-        self._claimed[name] = control[:2], receive_rtcp
-        ports.hearers[control[:2]] = receive_rtcp
-        track = Track(
-            partial(ports.media.send, address=media), partial(ports.control.send, address=control)
-        )
-        own = f"server_port={ports.media.address[1]}-{ports.control.address[1]}"
-        return track, f"{transport.profile};unicast;client_port={first}-{second};{own}"
+        peer, own = map(self._writer.get_extra_info, ("peername", "sockname"))
+        path = self._paths[name] = UdpPath(self._ports, peer, own, transport.numbers, feedback)
+        ports = "client_port={}-{};server_port={}-{}".format(*transport.numbers, *path.server_ports)
+        return Track(path.send_media, path.send_control), f"{transport.profile};unicast;{ports}"
 
-    def _release(self, name: str) -> None:
-        address, receive_rtcp = self._claimed.pop(name, ((), None))
-        if self._ports.hearers.get(address) is receive_rtcp:
-            self._ports.hearers.pop(address, None)
+    def close_track(self, name: str) -> None:
+        self._channels.pop(name, None)
+        if path := self._paths.pop(name, None):
+            path.close()
+
+    def on_pause(self) -> None:
+        for path in self._paths.values():
+            path.on_pause()
 
     def _interleave(self, channel: int, data: bytes) -> None:
         transport = self._writer.transport
@@ -77,18 +58,14 @@ class _Connection:
             transport.write(Frame(channel, data).serialise())
 
     def hang_up(self) -> None:
+        self._accepted.wait()
         asyncio.get_running_loop().call_soon(self._writer.close)  # after the goodbyes
-
-    def close(self) -> None:
-        for name in list(self._claimed):
-            self._release(name)
-        self._writer.close()
 
     async def _reply(self, answer: RtspMessage, status: int, sequence: str) -> None:
         answer.first_line = f"{rtsp.VERSION} {status} {rtsp.REASONS[status]}"
         answer.headers = ({"CSeq": sequence} if sequence else {}) | answer.headers
         self._writer.write(answer.serialise())
-        await asyncio.wait_for(self._writer.drain(), _IDLE_SECONDS)
+        await asyncio.wait_for(self._writer.drain(), rtsp.PATIENCE)
 
     async def _refuse(self, error: RtspError, sequence: str = "") -> None:
         headers = error.headers | {"Content-Type": "text/plain; charset=utf-8"}
@@ -97,12 +74,13 @@ class _Connection:
     async def serve(self, reader: asyncio.StreamReader, conversation: MethodHandler) -> None:
         while True:
             try:
-                async with asyncio.timeout(None if conversation.session else _IDLE_SECONDS):
-                    item = await rtsp.read_next(reader)
+                item = await rtsp.read_next(reader)
             except RtspError as error:
                 return await self._refuse(error)
             if isinstance(item, Frame):
-                self._channels.get(item.channel, lambda _data: None)(item.data)
+                for channel, receive in self._channels.values():
+                    if channel == item.channel:
+                        receive(item.data)
             else:
                 try:
                     await self._reply(
@@ -110,6 +88,10 @@ class _Connection:
                     )
                 except RtspError as error:
                     await self._refuse(error, item.get("CSeq"))
+                if conversation.session:  # which has its own limit on silence
+                    self._accepted.work()
+                else:
+                    self._accepted.wait()
             await asyncio.sleep(0)  # a flood must not keep the loop from sending
 
 
@@ -120,26 +102,29 @@ async def serving_rtsp(
     """Serve within the block, which is given the base URL. UDP uses the same port and the next."""
     tasks: set[asyncio.Task[None]] = set()
 
-    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        connection = _Connection(writer, ports)
+    async def serve(
+        reader: asyncio.StreamReader, writer: asyncio.StreamWriter, accepted: tcp.Connection
+    ) -> None:
+        connection = _Connection(writer, accepted, ports)
         conversation = MethodHandler(pool, access, connection)
         try:
             with contextlib.suppress(EOFError, OSError):
                 await connection.serve(reader, conversation)
         finally:
             conversation.close("its connection closed")
-            connection.close()
+            accepted.wait()  # for the viewer to read what is left
+            writer.close()
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(tasks) >= MAX_CONNECTIONS:
+        if (accepted := listener.connection_of(writer)) is None:
             return writer.close()
-        tasks.add(task := asyncio.create_task(serve(reader, writer)))
+        tasks.add(task := asyncio.create_task(serve(reader, writer, accepted)))
         return task.add_done_callback(tasks.discard)
 
     with (
-        udp.bind(address, socket.SOCK_STREAM) as listener,
-        contextlib.closing(_Ports(*address)) as ports,
-        contextlib.closing(await asyncio.start_server(accept, sock=listener)),
+        tcp.Listener(address, rtsp.PATIENCE) as listener,
+        contextlib.closing(PortPair(*address)) as ports,
+        contextlib.closing(await asyncio.start_server(accept, sock=listener, backlog=tcp.BACKLOG)),
     ):
         try:
             yield f"rtsp://{udp.show_address(listener.getsockname())}"
