@@ -41,6 +41,7 @@ async def running(
 ) -> AsyncIterator[RunningServer]:
     """`warm_up` loads the kernels, once it is clear that the ports are free."""
     host, access, rtsp_url = settings.host, access or Access(), None
+    access = access.allowing(settings.allow_origin or ())
     access.check_binding(host)
     Catalog(folder)
     async with contextlib.AsyncExitStack() as stack:

@@ -1,6 +1,7 @@
 """The options of single commands."""
 
 import math
+import re
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -25,6 +26,15 @@ class ServerSettings(Options):
     workers: int = option(1, "Processes that send.", limits=(1, 256))
     max_load: float = option(0.7, "The busiest that a worker may be and take viewers.", SHARE)
     proxy_control: str | None = option(None, "A proxy for the dashboard to steer.", Unit("URL"))
+    allow_origin: list[str] | None = option(
+        None, "Let pages from here use the API and WHEP.", Unit("ORIGIN")
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for origin in self.allow_origin or ():
+            if not re.fullmatch(r"\*|[A-Za-z][\w+.-]*://[\w.:\[\]-]+/?", origin, re.ASCII):
+                raise ValueError(f"allow-origin must be like https://HOST[:PORT], not {origin!r}")
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,13 @@
+import contextlib
 import datetime
 import ipaddress
 import json
+import re
+import resource
 import shutil
-from urllib.parse import quote
+import socket
+import time
+from urllib.parse import quote, urlsplit
 
 import httpx
 import pytest
@@ -10,7 +15,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from prometheus_client.parser import text_string_to_metric_families
+from reverse_proxy import reverse_proxy
 
+from amc_settings.commands import ServerSettings
+from amc_wire.messages import Description, SessionStats
 from support import FRAMES, Process, amc, amc_json, proxy, server, wait_for
 
 pytestmark = pytest.mark.realtime
@@ -41,9 +49,12 @@ def open_server(folder):
 @pytest.fixture(scope="module")
 def guarded(folder):
     """A server that needs a token, and steers a proxy that needs it too."""
+    flags = "--allow-origin", "http://a.example", "--allow-origin", "https://Player.example:443/"
+    for url in "stun:127.0.0.1:9", "turn:me:a%22b@127.0.0.1:9?transport=tcp":
+        flags += "--ice-server", url
     with (
         proxy(":9", "--control", ":0", "--token", TOKEN, "--loss", "2%") as link,
-        server(folder, "--token", TOKEN, "--proxy-control", link.url) as one,
+        server(folder, "--token", TOKEN, "--proxy-control", link.url, *flags) as one,
     ):
         one.link = link
         yield one
@@ -234,3 +245,94 @@ def test_srtp_can_be_turned_off(folder):
             amc_json("play", f"{one.url}/titles/clip", "--seconds", 0.5)["macroblocks_concealed"]
             == 0
         )
+
+
+def test_idle_connections_lock_nobody_out(open_server):
+    """Whether they have sent nothing, half a head, or half a body."""
+    starts = b"", b"GET / HT", b"POST /login HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nto"
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with open_server.http.stream("GET", "/api/events") as events, contextlib.ExitStack() as stack:
+        for url in open_server.url, open_server.rtsp:
+            place = "127.0.0.1", urlsplit(url).port
+            for number in range(1100):
+                idle = stack.enter_context(socket.create_connection(place, 30))
+                idle.sendall(starts[number % (3 if url == open_server.url else 2)])
+        with client(open_server.url, timeout=30) as newcomer:
+            assert newcomer.get("/api/titles").status_code == 200
+        with socket.create_connection(place, 30) as player:
+            player.sendall(b"OPTIONS * RTSP/1.0\r\nCSeq: 1\r\n\r\n")
+            assert player.recv(100).startswith(b"RTSP/1.0 200")
+        flooded_at = time.time()
+        states = (json.loads(line[5:]) for line in events.iter_lines() if line.startswith("data:"))
+        assert any(state["time"] > flooded_at for state in states)
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "body"),
+    [
+        ("POST", "sessions", {"title": "clip", "repiar": "none"}),
+        ("POST", "sessions", {"title": "clip", "decoder": "av"}),
+        ("POST", "sessions/0/seek", {"position": 1, "postion": 1}),
+        ("POST", "sessions/0/pause", {"position": 1}),
+        ("POST", "sessions/0/resume", {"position": 1}),
+        ("POST", "link/burst", {"pakets": 3}),
+        ("PATCH", "link", {"los": 0.1}),
+    ],
+)
+def test_an_unknown_key_is_named(open_server, method, path, body):
+    answer = open_server.http.request(method, f"/api/{path}", json=body)
+    assert answer.status_code == 422
+    assert answer.json()["detail"] == f"{list(body)[-1]}: there is no such key"
+
+
+def test_a_viewer_ignores_unknown_keys_in_answers(open_server):
+    opened = open_server.http.post("/api/sessions", json={"title": "clip"}).json()
+    ended = open_server.http.delete(f"/api/sessions/{opened['id']}").json()
+    for kind, answer in (Description, opened), (SessionStats, ended):
+        assert kind.model_validate_json(json.dumps(answer | {"newer": 1})).id == opened["id"]
+
+
+def test_an_allowed_origin_gets_cors_and_needs_the_token(guarded):
+    path, allowed = "/api/titles/clip/whep", {"Origin": "https://player.example"}
+    asking = {
+        "Access-Control-Request-Method": "POST",
+        "Access-Control-Request-Headers": "authorization,content-type",
+    }
+    with client(guarded.url) as http:
+        preflight = http.options(path, headers=allowed | asking)
+        assert preflight.status_code == 200 and "link" not in preflight.headers
+        assert preflight.headers["access-control-allow-origin"] == allowed["Origin"]
+        assert "authorization" in preflight.headers["access-control-allow-headers"]
+        answer = http.options(path, headers=allowed | BEARER)
+        assert "Location, Link" in answer.headers["access-control-expose-headers"]
+        assert answer.headers["link"] == (
+            '<stun:127.0.0.1:9>; rel="ice-server", <turn:127.0.0.1:9?transport=tcp>; '
+            'rel="ice-server"; username="me"; credential="a\\"b"; credential-type="password"'
+        )
+        for headers in asking, BEARER:
+            other = http.options(path, headers={"Origin": "https://other.example"} | headers)
+            assert other.status_code == 403 and "access-control-allow-origin" not in other.headers
+        http.post("/login", data={"token": TOKEN})
+        assert http.get(path).status_code == 200
+        assert http.get(path, headers=allowed).status_code == 401
+    with pytest.raises(ValueError, match="allow-origin must be like"):
+        ServerSettings(allow_origin=["player.example"])
+
+
+def test_a_whep_endpoint_can_be_discovered(open_server):
+    http, path = open_server.http, "/api/titles/clip/whep"
+    for answer in http.get(path), http.head(path):
+        assert (answer.status_code, answer.content) == (200, b"")
+        assert answer.headers["content-type"] == "application/sdp"
+    assert http.options(path).headers["accept-post"] == "application/sdp"
+    assert http.head("/api/titles/other/whep").status_code == 404
+
+
+def test_redirects_and_the_cookie_stay_under_a_sub_path(guarded):
+    with reverse_proxy(guarded.url) as root, client(root, follow_redirects=True) as http:
+        page = http.get("titles/clip", headers={"Accept": "text/html"})
+        action = page.url.join(re.search('action="(.*?)"', page.text)[1])
+        assert http.post(action, data={"token": TOKEN}).url == root
+        assert [f"{cookie.path}/" for cookie in http.cookies.jar] == [urlsplit(root).path]
+        assert http.get("titles/clip").url == f"{root}#/watch/clip"
+        assert http.get("api/titles/?a=1").url == f"{root}api/titles?a=1"

@@ -1,4 +1,4 @@
-"""WebRTC. Each check runs in `in_namespace.py`, inside a network namespace of its own."""
+"""WebRTC and wildcards. Each check runs in `in_namespace.py`, in a network namespace of its own."""
 
 import os
 import subprocess
@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from support import tool
+from amc_settings.encoding import Encoding
+from amc_title.prepare import prepare
+from support import ffmpeg, tool
 
 pytestmark = pytest.mark.realtime
 
@@ -22,15 +24,41 @@ exec "$@"
 """
 
 
-@pytest.mark.parametrize("check", ["chromium_plays_through_loss", "bad_offers_get_a_status"])
-def test_in_a_namespace(flashes, check):
+@pytest.fixture(scope="module")
+def folder(flashes, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whep")
+    (folder / "flashes.amc").symlink_to(flashes.path)
+    sources = "testsrc2=64x48:30:1", "aevalsrc=0.5*sin(2*PI*880*t)|0:d=1"
+    inputs = (word for source in sources for word in ("-f", "lavfi", "-i", source))
+    ffmpeg(*inputs, "-c:v", "ffv1", "-c:a", "flac", folder / "left.mkv")
+    prepare(folder / "left.mkv", folder / "left.amc", Encoding())
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("check", "flags"),
+    [
+        ("chromium_plays_through_loss", "--host 10.99.1.2 --insecure"),
+        ("bad_offers_get_a_status", ""),
+        ("the_dashboard_plays_stereo_under_a_sub_path", "--token sesame"),
+        ("chromium_plays_from_relay_to_relay", "--ice-server turn:me:secret@10.99.1.2:3478"),
+        (
+            "a_wildcard_answers_from_the_address_that_was_asked",
+            "--host 0.0.0.0 --insecure --no-srtp",
+        ),
+        ("a_wildcard_answers_from_the_address_that_was_asked", "--host :: --insecure --no-srtp"),
+    ],
+)
+def test_in_a_namespace(folder, check, flags):
     if os.geteuid() != 0:
         pytest.skip("network namespaces need root")
     script = Path(__file__).with_name("in_namespace.py")
     command = [tool("unshare"), "--net", "sh", "-ec", NETWORK, "sh", sys.executable, script]
     env = {key: value for key, value in os.environ.items() if "proxy" not in key.lower()}
-    env["PYTHONPATH"] = str(script.parent.parent)
+    env["PYTHONPATH"] = os.pathsep.join(
+        filter(None, [str(script.parent.parent), env.get("PYTHONPATH")])
+    )
     done = subprocess.run(
-        [*command, check, flashes.path.parent], env=env, capture_output=True, text=True
+        [*command, check, folder, *flags.split()], env=env, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr

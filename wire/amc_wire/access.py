@@ -9,10 +9,13 @@ import hmac
 import ipaddress
 import re
 import socket
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 from urllib.parse import urlsplit
 
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -22,6 +25,7 @@ from amc_wire import udp
 MAX_BODY = 16 << 10
 SIGN_IN = "/login"
 _PUBLIC = ("/healthz", SIGN_IN)
+_EXPOSED_HEADERS = "Location", "Link", "Accept-Post", "Accept-Patch", "Retry-After"
 _SECURITY_HEADERS = [
     (
         b"content-security-policy",
@@ -41,12 +45,21 @@ class Access:
     host_names: tuple[str, ...] = ()  # further names to answer to, where there is no token
     certificate: Path | None = None
     key: Path | None = None
+    origins: tuple[str, ...] = ()  # whose pages may make requests, as browsers write them; or *
 
     def __post_init__(self) -> None:
         if self.token is not None and not re.fullmatch(r"[!-~]+", self.token):
             raise ValueError("the token must be printable ASCII without spaces")
         if self.key and not self.certificate:
             raise ValueError("a TLS key needs its certificate")
+
+    def allowing(self, origins: Iterable[str]) -> Self:
+        written = (origin.lower().rstrip("/") for origin in origins)
+        short = (re.sub(r"^(http:.*):80$|^(https:.*):443$", r"\1\2", one) for one in written)
+        return replace(self, origins=(*self.origins, *short))
+
+    def allows(self, origin: str | None) -> bool:
+        return origin is not None and (origin in self.origins or "*" in self.origins)
 
     def check_binding(self, host: str) -> None:
         is_loopback = ipaddress.ip_address(udp.resolve((host, 0))[1][0]).is_loopback
@@ -70,7 +83,8 @@ class Access:
         if scheme:
             return self.is_token(given if scheme.lower() == "bearer" else "")
         name, value = self.cookie
-        presented = request.cookies.get(name, "").encode()
+        # A browser adds the cookie unasked, so a page of another origin must bring the token.
+        presented = b"" if _is_foreign(request) else request.cookies.get(name, "").encode()
         return self.token is None or hmac.compare_digest(presented, value.encode())
 
     def answers_to(self, host: str) -> bool:
@@ -104,16 +118,23 @@ class Guard:
         self,
         app: ASGIApp,
         access: Access,
-        sign_in_page: str | None = None,
+        sign_in_page: Callable[[Scope], str] | None = None,
         larger_bodies: dict[str, int] | None = None,
     ) -> None:
         """`larger_bodies` gives other limits, by the last part of the path."""
         self._app, self._access = app, access
         self._sign_in_page, self._larger_bodies = sign_in_page, larger_bodies or {}
+        self._cors = CORSMiddleware(
+            self._guard,
+            access.origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=_EXPOSED_HEADERS,
+        )
 
     def _refuse(self, request: Request) -> Response | None:
         path = request.scope["path"]
-        if _is_foreign(request):
+        if _is_foreign(request) and not self._access.allows(request.headers.get("origin")):
             return _refusal(403, "requests from pages of other origins are refused")
         if path in _PUBLIC:
             return None
@@ -122,10 +143,17 @@ class Guard:
         if self._access.admits(request):
             return None
         if self._sign_in_page and "text/html" in request.headers.get("accept", ""):
-            return HTMLResponse(self._sign_in_page, 401, {"WWW-Authenticate": "Bearer"})
+            return HTMLResponse(
+                self._sign_in_page(request.scope), 401, {"WWW-Authenticate": "Bearer"}
+            )
         return _refusal(401, "the token is missing or wrong")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """A preflight carries no token, so CORS answers it before the guard."""
+        is_allowed = self._access.allows(Request(scope).headers.get("origin"))
+        await (self._cors if is_allowed else self._guard)(scope, receive, send)
+
+    async def _guard(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message.get("headers", ()), *_SECURITY_HEADERS]

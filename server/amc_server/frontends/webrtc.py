@@ -1,6 +1,6 @@
 """Sessions with browsers. aiortc does ICE and DTLS, and the packets are the session's own.
 
-This is the only place that uses aiortc's private names.
+This file and `ice.py` are the only places that use aiortc's private names.
 """
 
 import asyncio
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote
 
+import pylibsrtp
 from aiortc import (
     RTCBundlePolicy,
     RTCConfiguration,
@@ -19,6 +20,8 @@ from aiortc import (
     sdp,
 )
 
+from amc_server.frontends.ice import IceAgent, local_addresses, without_candidates
+from amc_server.frontends.offer import OfferError, answered_codecs
 from amc_server.repair.modes import BROWSER_MODE
 from amc_server.session.standard import StandardSession, Track, Tracks
 from amc_server.workers.pool import ServerFullError, WorkerPool
@@ -28,14 +31,9 @@ from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MEDIA, RESEND, SOUND
 
-_CODECS = {"video": ("video/h264", "video/rtx"), "audio": ("audio/opus",)}
 _CONNECT_SECONDS = 15
 _LATENCY = 0.2  # a browser fits its buffer to the stream; this only sets how pictures are paced
 _MAX_QUEUED = 4096  # packets
-
-
-class OfferError(Exception):
-    pass
 
 
 def ice_server(url: str) -> RTCIceServer:
@@ -48,18 +46,9 @@ def ice_server(url: str) -> RTCIceServer:
     return RTCIceServer(f"{scheme}:{place}", unquote(user) or None, unquote(password) or None)
 
 
-def _without_candidates(offer: str) -> str:
-    """The browser's own checks show where it is. So no address that an offer names is sent to."""
-    dropped = "a=candidate", "a=end-of-candidates"
-    return "".join(line for line in offer.splitlines(True) if not line.startswith(dropped))
-
-
-def _payload_type(media: sdp.MediaDescription, name: str, repairs: int | None = None) -> int | None:
-    codecs = (codec for codec in media.rtp.codecs if codec.name.lower() == name)
-    return next((one.payloadType for one in codecs if one.parameters.get("apt") == repairs), None)
-
-
 class _Peer:
+    ice: IceAgent
+
     def __init__(self, servers: list[RTCIceServer]) -> None:
         self.connection = RTCPeerConnection(
             RTCConfiguration(servers, bundlePolicy=RTCBundlePolicy.MAX_BUNDLE)
@@ -68,22 +57,24 @@ class _Peer:
         self.media: dict[str, sdp.MediaDescription] = {}
         self._queue = asyncio.Queue[bytes](_MAX_QUEUED)
 
-    async def negotiate(self, offer: str, kinds: Sequence[str]) -> str:
-        connection = self.connection
-        sections = sdp.SessionDescription.parse(offer).media
+    async def negotiate(self, offer: str, kinds: Sequence[str], addresses: list[str]) -> str:
+        connection, bare_offer = self.connection, without_candidates(offer)
+        sections = sdp.SessionDescription.parse(bare_offer).media
         offered = [media.kind for media in sections]
         if offered.count("video") != 1 or offered.count("audio") > 1 or len(offered) > 3:
             raise OfferError("the offer must ask for one video track, and at most one of sound")
         if not any(media.dtls and media.dtls.fingerprints for media in sections):
             raise OfferError("the offer has no DTLS fingerprint")
-        for kind in (kind for kind in offered if kind in kinds):
-            transceiver = connection.addTransceiver(kind, "sendonly")
-            known = RTCRtpSender.getCapabilities(kind).codecs
-            transceiver.setCodecPreferences(
-                [one for one in known if one.mimeType.lower() in _CODECS[kind]]
-            )
-            self.senders[kind] = transceiver.sender
-        await connection.setRemoteDescription(RTCSessionDescription(offer, "offer"))
+        codecs = {media.kind: answered_codecs(media) for media in sections if media.kind in kinds}
+        for kind in filter(codecs.get, codecs):
+            self.senders[kind] = connection.addTransceiver(kind, "sendonly").sender
+        await connection.setRemoteDescription(RTCSessionDescription(bare_offer, "offer"))
+        for transceiver in connection.getTransceivers():
+            if transceiver.sender in self.senders.values():
+                transceiver._codecs = codecs[transceiver.kind]  # aiortc would renumber some
+        transports = {one.sender.transport.transport for one in connection.getTransceivers()}
+        transports |= {connection.sctp.transport.transport} if connection.sctp else set()
+        agents = {transport: IceAgent(transport, addresses) for transport in transports}
         await connection.setLocalDescription(await connection.createAnswer())
         assert connection.localDescription
         answer = connection.localDescription.sdp
@@ -94,15 +85,17 @@ class _Peer:
         if "video" not in self.media:
             raise OfferError("the offer does not accept H.264 Baseline in packetization mode 1")
         if "a=candidate" not in answer:
-            raise ServerFullError("WebRTC needs a network interface other than loopback")
+            raise ServerFullError("the server could open no UDP port for WebRTC")
+        self.ice = agents[self.senders["video"].transport.transport]
         return answer
 
     def tracks(self) -> Tracks:
         video, sound = self.media["video"], self.media.get("audio")
-        h264, track = _payload_type(video, "h264"), Track(self._send, self._send)
-        types = {MEDIA: h264, RESEND: _payload_type(video, "rtx", h264)}
-        types[SOUND] = _payload_type(sound, "opus") if sound else None
-        return Tracks("webrtc", track, track if sound else None, types)
+        h264, *resends = (codec.payloadType for codec in video.rtp.codecs)
+        types = {MEDIA: h264, RESEND: next(iter(resends), None)}
+        types[SOUND] = sound.rtp.codecs[0].payloadType if sound else None
+        track = Track(self._send, self._send)
+        return Tracks("webrtc", track, track if sound else None, types, video.ssrc[0].cname)
 
     def _send(self, data: bytes) -> None:
         with contextlib.suppress(asyncio.QueueFull):
@@ -113,12 +106,15 @@ class _Peer:
         transport = self.senders["video"].transport
         with contextlib.suppress(ConnectionError):
             while True:
-                await transport._send_rtp(await self._queue.get())
+                # SRTP refuses to send a packet again once it is far behind.
+                with contextlib.suppress(pylibsrtp.Error):
+                    await transport._send_rtp(await self._queue.get())
 
 
 class Browsers:
     def __init__(self, pool: WorkerPool, ice_servers: Sequence[str]) -> None:
-        self._pool, self._servers = pool, [*map(ice_server, ice_servers)]
+        self._pool, self.ice_servers = pool, [*map(ice_server, ice_servers)]
+        self.agents: dict[str, IceAgent] = {}  # by session
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:
@@ -126,12 +122,15 @@ class Browsers:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    async def answer(self, title: Title, offer: str, *, loop: bool) -> tuple[str, str]:
-        """The new session's id, and the SDP answer."""
-        peer, kinds = _Peer(self._servers), ["video", "audio"] if title.has_sound else ["video"]
+    async def answer(
+        self, title: Title, offer: str, reached_at: str, *, loop: bool
+    ) -> tuple[str, str]:
+        """The new session's id, and the SDP answer. The offer came to the address `reached_at`."""
+        peer, kinds = _Peer(self.ice_servers), ["video", "audio"] if title.has_sound else ["video"]
+        addresses = local_addresses(self._pool.local.media.address[0], reached_at)
         try:
             try:
-                answer = await peer.negotiate(_without_candidates(offer), kinds)
+                answer = await peer.negotiate(offer, kinds, addresses)
             except (OfferError, ServerFullError):
                 raise
             except Exception as error:  # aiortc's parser fails in many ways
@@ -140,17 +139,24 @@ class Browsers:
         except BaseException:
             await peer.connection.close()
             raise
+        self.agents[session.description.id] = peer.ice
+        peer.ice.let_in(offer)
         self._tasks.add(task := asyncio.create_task(self._serve(peer, session)))
         task.add_done_callback(self._tasks.discard)
         return session.description.id, answer
 
     async def _open(self, peer: _Peer, title: Title, *, loop: bool) -> StandardSession:
-        ssrcs = [one.ssrc for one in peer.media["video"].ssrc]
+        video = peer.senders["video"]
         request = SessionRequest(
             Viewer("resend", latency=_LATENCY), title.name, sound="audio" in peer.media, loop=loop
         )
         session = await self._pool.open_standard(
-            title, request, BROWSER_MODE, peer.tracks(), ssrc=ssrcs[0], repair_ssrc=ssrcs[-1]
+            title,
+            request,
+            BROWSER_MODE,
+            peer.tracks(),
+            ssrc=video._ssrc,
+            repair_ssrc=video._rtx_ssrc,
         )
         if session.description.sound:
             session.description.sound.ssrc = peer.media["audio"].ssrc[0].ssrc
@@ -185,6 +191,7 @@ class Browsers:
         except TimeoutError:
             media.end(session, "the browser did not connect")
         finally:
+            del self.agents[session.description.id]
             media.end(session, "the browser left")
             if carrying:
                 carrying.cancel()

@@ -8,12 +8,14 @@ from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, StreamingResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.types import Scope
 
 from amc_server.frontends.http.errors import refusals
 from amc_server.frontends.http.link import link_routes
 from amc_server.frontends.http.metrics import metrics_text
 from amc_server.frontends.http.monitor import Monitor
 from amc_server.frontends.http.sessions import MAX_PREVIEW, session_routes
+from amc_server.frontends.http.sub_path import RelativeLocations, to_root
 from amc_server.frontends.http.titles import title_routes
 from amc_server.frontends.http.whep import MAX_OFFER, whep_routes
 from amc_server.frontends.webrtc import Browsers
@@ -24,7 +26,13 @@ _STATIC = Path(__file__).parent / "static"
 _MAX_WATCHED = 4
 
 
-def _page_routes(access: Access, sign_in_page: str) -> APIRouter:
+def _sign_in_page(scope: Scope) -> str:
+    """It is shown in place of any page that needs the token."""
+    page = (_STATIC / "login.html").read_text("utf-8")
+    return page.replace('action="login"', f'action="{to_root(scope)}login"')
+
+
+def _page_routes(access: Access) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
     @routes.get("/")
@@ -37,17 +45,22 @@ def _page_routes(access: Access, sign_in_page: str) -> APIRouter:
         return RedirectResponse(f"/#/watch/{quote(name, safe='')}")
 
     @routes.get(SIGN_IN)
-    async def sign_in_form() -> Response:
-        return HTMLResponse(sign_in_page) if access.token else RedirectResponse("/")
+    async def sign_in_form(request: Request) -> Response:
+        return HTMLResponse(_sign_in_page(request.scope)) if access.token else RedirectResponse("/")
 
     @routes.post(SIGN_IN)
     async def sign_in(request: Request) -> Response:
         form = parse_qs((await request.body()).decode(errors="replace"))
         if not access.is_token(form.get("token", [""])[0].strip()):
-            return HTMLResponse(sign_in_page.replace('role="alert" hidden', 'role="alert"'), 401)
+            page = _sign_in_page(request.scope)
+            return HTMLResponse(page.replace('role="alert" hidden', 'role="alert"'), 401)
         response = RedirectResponse("/", 303)
-        over_tls = access.certificate is not None
-        response.set_cookie(*access.cookie, httponly=True, samesite="strict", secure=over_tls)
+        origin = request.headers.get("origin", "")  # which tells of a reverse proxy's TLS
+        over_tls = access.certificate is not None or origin.startswith("https:")
+        # Without a path, the cookie holds for the folder in which the browser sees this page.
+        response.set_cookie(
+            *access.cookie, path=None, httponly=True, samesite="strict", secure=over_tls
+        )
         return response
 
     return routes
@@ -55,14 +68,14 @@ def _page_routes(access: Access, sign_in_page: str) -> APIRouter:
 
 def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
     app = new_app("amcstream")
-    sign_in_page = (_STATIC / "login.html").read_text("utf-8")
     larger = {"preview": MAX_PREVIEW, "whep": MAX_OFFER}
-    app.add_middleware(Guard, access=access, sign_in_page=sign_in_page, larger_bodies=larger)
+    app.add_middleware(Guard, access=access, sign_in_page=_sign_in_page, larger_bodies=larger)
+    app.add_middleware(RelativeLocations)
     catalog, sessions = monitor.pool.local.catalog, session_routes(monitor)
-    for routes in title_routes(catalog), whep_routes(catalog, browsers), sessions:
+    for routes in title_routes(catalog), whep_routes(monitor.pool, browsers), sessions:
         app.include_router(routes, dependencies=[Depends(refusals)])
     app.include_router(link_routes(monitor.link))
-    app.include_router(_page_routes(access, sign_in_page))
+    app.include_router(_page_routes(access))
     app.mount("/static", StaticFiles(directory=_STATIC))
 
     @app.get("/metrics", response_class=Response)
@@ -75,6 +88,7 @@ def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
         watch: Annotated[list[str] | None, Query(max_length=_MAX_WATCHED)] = None,
     ) -> Response:
         """Server-sent events: `state`, and `map` and `preview` for the sessions in `watch`."""
+        monitor.check_room()
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
         return StreamingResponse(monitor.events(watch or []), 200, headers, "text/event-stream")
 

@@ -21,8 +21,10 @@ from amc_server.workers.pool import WorkerPool
 from amc_server.workers.remote import WorkerDownError
 from amc_server.workers.worker import SAMPLE_INTERVAL, SessionEndedError, Worker
 from amc_wire.messages import LinkState, Message, SessionStats
+from amc_wire.tcp import MAX_CONNECTIONS
 
 _MAP_INTERVAL, _PREVIEW_INTERVAL = 0.1, 0.02
+_MAX_READERS = MAX_CONNECTIONS * 4 // 5  # they never end, so they must leave room for requests
 
 
 class Preview(Message):
@@ -55,6 +57,10 @@ class Monitor:
 
     def close(self) -> None:
         self._is_open = False
+
+    def check_room(self) -> None:
+        if self._readers >= _MAX_READERS:
+            raise HTTPException(503, "too many event streams are open", {"Retry-After": "5"})
 
     async def session_stats(self) -> list[SessionStats]:
         by_worker = await self.pool.ask_all(Worker.all_stats)

@@ -1,28 +1,79 @@
 """WHEP, the WebRTC-HTTP Egress Protocol: an SDP offer in, an answer and a session's address out."""
 
+import json
+
+from aiortc import RTCIceServer
 from fastapi import APIRouter, HTTPException, Request, Response
 
-from amc_server.frontends.webrtc import Browsers, OfferError
-from amc_title.catalog import Catalog
+from amc_server.frontends.offer import OfferError
+from amc_server.frontends.webrtc import Browsers
+from amc_server.workers.pool import WorkerPool
+from amc_server.workers.worker import Worker
 
 MAX_OFFER = 64 << 10
-_SDP = "application/sdp"
+_SDP, _FRAGMENT = "application/sdp", "application/trickle-ice-sdpfrag"
+_ENDPOINT, _SESSION = "/titles/{name}/whep", "/sessions/{session_id}"
 
 
-def whep_routes(catalog: Catalog, browsers: Browsers) -> APIRouter:
-    routes = APIRouter(prefix="/api/titles", tags=["titles"])
+def _link(server: RTCIceServer) -> str:
+    """RFC 9725 section 4.6. JSON quotes ASCII as HTTP does."""
+    link = f'<{server.urls}>; rel="ice-server"'
+    if server.username is None:
+        return link
+    user, password = json.dumps(server.username), json.dumps(server.credential or "")
+    return f'{link}; username={user}; credential={password}; credential-type="password"'
 
-    @routes.post("/{name}/whep", status_code=201, response_class=Response)
+
+async def _text(request: Request, media_type: str) -> str:
+    if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
+        raise HTTPException(415, f"the body must be {media_type}")
+    return (await request.body()).decode(errors="replace")
+
+
+def whep_routes(pool: WorkerPool, browsers: Browsers) -> APIRouter:
+    routes, catalog = APIRouter(prefix="/api", tags=["whep"]), pool.local.catalog
+    links = {"Link": ", ".join(map(_link, browsers.ice_servers))} if browsers.ice_servers else {}
+
+    @routes.post(_ENDPOINT, status_code=201, response_class=Response)
     async def whep(name: str, request: Request, loop: bool = False) -> Response:
         """Play a title over WebRTC. `Location` names the session, which DELETE ends."""
-        title = catalog.find(name)
-        if request.headers.get("content-type", "").partition(";")[0].strip().lower() != _SDP:
-            raise HTTPException(415, f"the body must be {_SDP}")
-        offer = (await request.body()).decode(errors="replace")
+        title, reached_at = catalog.find(name), request.scope["server"][0]
+        offer = await _text(request, _SDP)
         try:
-            session_id, answer = await browsers.answer(title, offer, loop=loop)
+            session_id, answer = await browsers.answer(title, offer, reached_at, loop=loop)
         except OfferError as error:
             raise HTTPException(400, str(error)) from error
-        return Response(answer, 201, {"Location": f"/api/sessions/{session_id}"}, _SDP)
+        headers = {"Location": f"/api/sessions/{session_id}", "Accept-Patch": _FRAGMENT}
+        return Response(answer, 201, headers | links, _SDP)
+
+    @routes.get(_ENDPOINT, response_class=Response)
+    @routes.head(_ENDPOINT, response_class=Response)
+    async def discover(name: str) -> Response:
+        """No content. Its type tells a player that this is a WHEP endpoint."""
+        catalog.find(name)
+        return Response(media_type=_SDP)
+
+    @routes.options(_ENDPOINT, response_class=Response)
+    async def endpoint_options(name: str) -> Response:
+        """`Link` names the STUN and TURN servers, for a player to use in its offer."""
+        catalog.find(name)
+        return Response(headers={"Allow": "GET, HEAD, OPTIONS, POST", "Accept-Post": _SDP} | links)
+
+    @routes.head(_SESSION, response_class=Response)
+    @routes.options(_SESSION, response_class=Response)
+    async def session_options(session_id: str) -> Response:
+        await pool.ask(Worker.stats, session_id)
+        allowed = "DELETE, GET, HEAD, OPTIONS, PATCH"
+        return Response(headers={"Allow": allowed, "Accept-Patch": _FRAGMENT})
+
+    @routes.patch(_SESSION, status_code=204)
+    async def trickle(session_id: str, request: Request) -> None:
+        """Candidates that a player found after its offer (RFC 8840)."""
+        fragment = await _text(request, _FRAGMENT)
+        if (agent := browsers.agents.get(session_id)) is None:
+            raise HTTPException(404, "there is no such WebRTC session")
+        if agent.is_restart(fragment):
+            raise HTTPException(422, "ICE cannot be restarted: make a new offer")
+        agent.let_in(fragment)
 
     return routes

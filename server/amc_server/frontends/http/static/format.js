@@ -37,6 +37,6 @@ export const FIGURES = [
 ];
 
 export function playCommand(name) {
-  const path = encodeURIComponent(name).replaceAll("'", "%27");
-  return `amc play '${location.origin}/titles/${path}' -o - | ffplay -`;
+  const [root, path] = [new URL(".", location).href, encodeURIComponent(name)].map((part) => part.replaceAll("'", "%27"));
+  return `amc play '${root}titles/${path}' -o - | ffplay -`;
 }

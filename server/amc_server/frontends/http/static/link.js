@@ -22,7 +22,7 @@ function slider({ name, label, show, ...limits }) {
   };
   input.onchange = () => {
     const isIndependent = name === "burst" && input.valueAsNumber === 1;
-    act("PATCH", "/api/link", { [name]: isIndependent ? null : input.valueAsNumber });
+    act("PATCH", "api/link", { [name]: isIndependent ? null : input.valueAsNumber });
   };
   function update(settings) {
     if (performance.now() - touched < SETTLING_MS || input.matches(":active")) return;
@@ -35,7 +35,7 @@ function slider({ name, label, show, ...limits }) {
 export function linkControls() {
   const sliders = SLIDERS.map(slider);
   const note = element("span");
-  const burst = element("button.primary", { onclick: () => act("POST", "/api/link/burst") }, "Drop a burst now");
+  const burst = element("button.primary", { onclick: () => act("POST", "api/link/burst") }, "Drop a burst now");
   const fields = element("fieldset", ...sliders.map(({ node }) => node), burst);
   const node = element(".card.padded", { id: "link" }, element(".heading", element("h3", "The link"), note), fields);
 

@@ -53,7 +53,7 @@ async function copyCommand(name) {
 function titleCard({ name, error, width, height, fps, duration, fileBytes, bitrate: rate }) {
   const card = (still, ...details) => element("article.card", element(".screen", still), element(".padded", element("h3", name), ...details));
   if (error) return { node: card(element("p", "Cannot be played"), element("p.error", error[0].toUpperCase() + error.slice(1))) };
-  const poster = element("img", { alt: "", loading: "lazy", src: `/api/titles/${encodeURIComponent(name)}/poster?${fileBytes}` });
+  const poster = element("img", { alt: "", loading: "lazy", src: `api/titles/${encodeURIComponent(name)}/poster?${fileBytes}` });
   poster.onerror = () => poster.replaceWith(element("p", "No poster"));
   const facts = `${width}×${height} · ${+fps.toFixed(2)} fps · ${clock(duration)} · ${bitrate(rate)}`;
   const play = element("button.primary", { onclick: () => location.assign(`#/watch/${encodeURIComponent(name)}`) }, "Play");

@@ -11,7 +11,7 @@ export async function request(method, path, body) {
   const response = await fetch(path, options).catch(() => {
     throw new Error("The server does not answer.");
   });
-  if (response.status === 401) location.assign("/login");
+  if (response.status === 401) location.assign("login");
   const answer = await response.json().catch(() => ({ detail: response.statusText }));
   if (!response.ok) throw Object.assign(new Error(answer.detail), { status: response.status });
   return answer;
@@ -52,7 +52,7 @@ export class LiveUpdates {
     this.#source?.close();
     clearTimeout(this.#timer);
     if (document.hidden) return;
-    this.#source = new EventSource(`/api/events?${this.#query}`);
+    this.#source = new EventSource(`api/events?${this.#query}`);
     this.#source.onerror = () => this.#fail();
     this.#after(SILENCE_MS, () => this.#fail());
     for (const name of ["state", "map", "preview"]) {
@@ -67,7 +67,7 @@ export class LiveUpdates {
     this.#source.close();
     this.handlers.offline();
     // An event stream does not tell why it failed. A request does, if the token has changed.
-    request("GET", "/api/titles").catch(() => {});
+    request("GET", "api/titles").catch(() => {});
     this.#after(RETRY_MS, () => this.#connect());
   }
 }

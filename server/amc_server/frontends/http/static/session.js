@@ -57,7 +57,7 @@ export function controls(path) {
 }
 
 export function sessionPage(id, leaving) {
-  const path = `/api/sessions/${id}`;
+  const path = `api/sessions/${id}`;
   const [name, repair, protocol, state] = [element("h1"), element("span.badge"), element("span.badge"), element("span.badge")];
   const figures = [...FIGURES,
     ["Packets sent", "packetsSent", count, "Media packets"],

@@ -10,15 +10,36 @@ const SHOWN = [
   ["Key pictures made", "keyFramesEncoded", count, "Answers to picture loss indications"],
 ];
 
+const GATHERING_MS = 3000;
+
+/** The STUN and TURN servers in a WHEP endpoint's `Link` header. */
+function iceServers(links) {
+  return [...links.matchAll(/<([^>]*)>; rel="ice-server"(?:; username=("(?:\\.|[^"\\])*"); credential=("(?:\\.|[^"\\])*"))?/g)]
+    .map(([, urls, username, credential]) => (username ? { urls, username: JSON.parse(username), credential: JSON.parse(credential) } : { urls }));
+}
+
+function gathered(connection) {
+  return new Promise((resolve) => {
+    connection.onicecandidate = ({ candidate }) => candidate || resolve();
+    setTimeout(resolve, GATHERING_MS);
+  });
+}
+
 /** Resolves to the address of the session. */
 async function connect(name, connection) {
+  const endpoint = `api/titles/${encodeURIComponent(name)}/whep`;
+  const servers = iceServers((await fetch(endpoint, { method: "OPTIONS" })).headers.get("Link") ?? "");
+  connection.setConfiguration({ ...connection.getConfiguration(), iceServers: servers });
   for (const kind of ["video", "audio"]) connection.addTransceiver(kind, { direction: "recvonly" });
-  await connection.setLocalDescription();
+  // Chromium mixes down to mono unless its own description asks for stereo (RFC 7587).
+  const { sdp } = await connection.createOffer();
+  await connection.setLocalDescription({ type: "offer", sdp: sdp.replace(/useinbandfec=1(?!.*stereo)/, "$&;stereo=1") });
+  if (servers.length) await gathered(connection);
   const options = { method: "POST", headers: { "Content-Type": "application/sdp" }, body: connection.localDescription.sdp };
-  const response = await fetch(`/api/titles/${encodeURIComponent(name)}/whep`, options);
+  const response = await fetch(endpoint, options);
   if (!response.ok) throw new Error((await response.json()).detail);
   await connection.setRemoteDescription({ type: "answer", sdp: await response.text() });
-  return response.headers.get("Location");
+  return new URL(response.headers.get("Location"), response.url).href;
 }
 
 export function watchPage(name, leaving) {
