@@ -21,7 +21,7 @@ _ACCEPTS_AT_ONCE = 16  # so that a newcomer's request is read before a flood can
 _DESCRIPTOR_SHARE = 4  # waiting connections may take one in so many
 
 
-class Connection(socket.socket):
+class AcceptedSocket(socket.socket):
     def __init__(self, accepted: socket.socket, peer: udp.Address, listener: "Listener") -> None:
         self.ends = peer[:2], accepted.getsockname()[:2]
         super().__init__(accepted.family, accepted.type, accepted.proto, accepted.detach())
@@ -70,25 +70,25 @@ class Listener(socket.socket):
         bound = udp.bind(address, socket.SOCK_STREAM)
         super().__init__(bound.family, bound.type, bound.proto, bound.detach())
         self.patience, self._limit = patience, limit
-        self.connections: dict[tuple[udp.Address, udp.Address], Connection] = {}
-        self.waiting: dict[str, dict[Connection, None]] = {}  # by host, the longest first
+        self.connections: dict[tuple[udp.Address, udp.Address], AcceptedSocket] = {}
+        self.waiting: dict[str, dict[AcceptedSocket, None]] = {}  # by host, the longest first
         self._calls = itertools.count(1)
 
     def accept(self) -> tuple[socket.socket, Any]:
         if next(self._calls) % _ACCEPTS_AT_ONCE == 0:
             raise BlockingIOError  # asyncio comes back after a turn of the loop
         accepted, peer = super().accept()
-        connection = Connection(accepted, peer, self)
+        connection = AcceptedSocket(accepted, peer, self)
         if self._is_overfull():
             host = max(self.waiting, key=lambda one: len(self.waiting[one]))
             next(iter(self.waiting[host])).drop()
         return connection, peer
 
-    def find(self, peer: Sequence[Any] | None, own: Sequence[Any] | None) -> Connection | None:
+    def find(self, peer: Sequence[Any] | None, own: Sequence[Any] | None) -> AcceptedSocket | None:
         """The connection between two addresses, unless it has ended."""
         return self.connections.get((tuple(peer[:2]), tuple(own[:2]))) if peer and own else None
 
-    def connection_of(self, writer: asyncio.StreamWriter) -> Connection | None:
+    def connection_of(self, writer: asyncio.StreamWriter) -> AcceptedSocket | None:
         return self.find(writer.get_extra_info("peername"), writer.get_extra_info("sockname"))
 
     def _is_overfull(self) -> bool:

@@ -20,7 +20,7 @@ _MAX_BACKLOG = 8 << 20  # bytes that a viewer over TCP may fall behind
 
 class _Connection:
     def __init__(
-        self, writer: asyncio.StreamWriter, accepted: tcp.Connection, ports: PortPair
+        self, writer: asyncio.StreamWriter, accepted: tcp.AcceptedSocket, ports: PortPair
     ) -> None:
         self._writer, self._accepted, self._ports = writer, accepted, ports
         self._channels: dict[str, tuple[int, Outlet]] = {}  # by track: its RTCP's, and what for
@@ -103,7 +103,7 @@ async def serving_rtsp(
     tasks: set[asyncio.Task[None]] = set()
 
     async def serve(
-        reader: asyncio.StreamReader, writer: asyncio.StreamWriter, accepted: tcp.Connection
+        reader: asyncio.StreamReader, writer: asyncio.StreamWriter, accepted: tcp.AcceptedSocket
     ) -> None:
         connection = _Connection(writer, accepted, ports)
         conversation = MethodHandler(pool, access, connection)
