@@ -31,7 +31,7 @@ from amc_wire.request import SessionRequest
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import MEDIA, RESEND, SOUND
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS, _CLOSE_SECONDS = 15, 1
 _LATENCY = 0.2  # a browser fits its buffer to the stream; this only sets how pictures are paced
 _MAX_QUEUED = 4096  # packets
 
@@ -118,9 +118,11 @@ class Browsers:
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        """Giving up a relay takes a minute if it does not answer, so that is cancelled too."""
+        while tasks := set(self._tasks):
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks, timeout=_CLOSE_SECONDS)
 
     async def answer(
         self, title: Title, offer: str, reached_at: str, *, loop: bool
