@@ -15,6 +15,7 @@ from amc_client.play import Player
 from amc_codec.video.picture import Picture
 from amc_settings.commands import Playback
 from amc_settings.viewer import Viewer
+from amc_title.overwriting import check_outputs
 
 
 def _settle(future: Future[Any], work: Callable[[], Any]) -> None:
@@ -49,7 +50,9 @@ def play(
     """The pictures of a title, each at its time. Closing the iterator ends the session."""
     executor, shown, outcome = _CallerExecutor(), list[Picture](), Future[Any]()
     playback = Playback(via, token, Path(ca_file) if ca_file else None, loop, seconds or None)
-    player = Player(url, playback, viewer or Viewer(), shown.append, executor)
+    viewer = viewer or Viewer()
+    check_outputs([viewer.reference], [viewer.output, viewer.save_stream])
+    player = Player(url, playback, viewer, shown.append, executor)
     events = asyncio.new_event_loop()
     outcome.add_done_callback(lambda _: executor.waiting.put(None))
     receive = partial(_settle, outcome, lambda: events.run_until_complete(player.run()))

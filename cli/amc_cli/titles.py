@@ -162,7 +162,7 @@ def _is_newer(path: Path, other: Path) -> bool:
 def info(
     title: TitleFile,
     verify: Annotated[
-        bool, typer.Option("--verify", help="Check every byte against its checksum.")
+        bool, typer.Option("--verify", help="Check every byte, and decode every picture.")
     ] = False,
     as_json: flags.Json = False,
 ) -> None:
@@ -171,6 +171,7 @@ def info(
 
     opened = Title(title)
     if verify:
+        console.load_kernels()
         opened.verify()
     if as_json:
         console.print_json(opened.summary | ({"verified": True} if verify else {}))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Self
 
 from amc_codec.syntax.nal import join_annex_b
+from amc_codec.video.sink import open_output
 from amc_wire import h264
 from amc_wire.rtp import RtpPacket, is_media
 
@@ -20,7 +21,7 @@ class Tap:
         """`on_picture` is given the timestamp and the NAL units of each picture sent."""
         self._on_picture = on_picture
         self._drop, self._not_seen = set(drop), set(drop)
-        self._file = record_to.open("wb") if record_to else None
+        self._file = open_output(record_to) if record_to else None
         if self._file:
             self._file.write(join_annex_b(declarations))
         self._picture, self._slice = 0, -1

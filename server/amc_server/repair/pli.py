@@ -46,7 +46,8 @@ class PliResponder(PicturePolicy):
         def run() -> list[list[CodedSlice]]:
             group = [title.nals(one) for one in range(title.key_before(picture), picture + count)]
             qp = max(title.metadata.qp - _FINER, 1)
-            return idr_pictures(title.parameter_nals, group, count, qp)
+            with title.decoding(picture):
+                return idr_pictures(title.parameter_nals, group, count, qp)
 
         def finish(pictures: list[list[CodedSlice]]) -> OutgoingPicture:
             self._fresh_from, self._recoded = picture, deque(pictures[1:])

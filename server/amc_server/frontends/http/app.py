@@ -71,8 +71,8 @@ def server_app(monitor: Monitor, browsers: Browsers, access: Access) -> FastAPI:
     larger = {"preview": MAX_PREVIEW, "whep": MAX_OFFER}
     app.add_middleware(Guard, access=access, sign_in_page=_sign_in_page, larger_bodies=larger)
     app.add_middleware(RelativeLocations)
-    catalog, sessions = monitor.pool.local.catalog, session_routes(monitor)
-    for routes in title_routes(catalog), whep_routes(monitor.pool, browsers), sessions:
+    pool = monitor.pool
+    for routes in title_routes(pool), whep_routes(pool, browsers), session_routes(monitor):
         app.include_router(routes, dependencies=[Depends(refusals)])
     app.include_router(link_routes(monitor.link))
     app.include_router(_page_routes(access))

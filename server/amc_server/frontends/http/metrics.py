@@ -41,6 +41,6 @@ class _Snapshot(Collector):
 async def metrics_text(pool: WorkerPool) -> bytes:
     totals, statuses = await pool.ask_all(Worker.totals), await pool.ask_all(Worker.status)
     registry = CollectorRegistry()
-    registry.register(_Snapshot(len(pool.local.catalog.scan()), [*totals.values()], statuses))
+    registry.register(_Snapshot(len(await pool.titles()), [*totals.values()], statuses))
     ProcessCollector(registry=registry)
     return generate_latest(registry)

@@ -84,7 +84,7 @@ class Monitor:
         return State(
             sessions=await self.session_stats(),
             time=time.time(),
-            titles=list_titles(self.pool.local.catalog),
+            titles=await list_titles(self.pool),
             link=self._link_state,
             link_error=self._link_error,
         )

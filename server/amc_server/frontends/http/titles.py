@@ -5,7 +5,7 @@ import weakref
 from fastapi import APIRouter, HTTPException, Response
 from fastapi.concurrency import run_in_threadpool
 
-from amc_title.catalog import Catalog
+from amc_server.workers.pool import WorkerPool
 from amc_title.format import TitleError
 from amc_title.poster import poster
 from amc_title.reader import Title
@@ -31,26 +31,26 @@ def _info(name: str, title: Title | str) -> TitleInfo:
     return TitleInfo.model_validate(facts)
 
 
-def list_titles(catalog: Catalog) -> list[TitleInfo]:
-    return [_info(name, title) for name, title in catalog.scan().items()]
+async def list_titles(pool: WorkerPool) -> list[TitleInfo]:
+    return [_info(name, title) for name, title in (await pool.titles()).items()]
 
 
-def title_routes(catalog: Catalog) -> APIRouter:
+def title_routes(pool: WorkerPool) -> APIRouter:
     routes = APIRouter(prefix="/api/titles", tags=["titles"])
     posters = weakref.WeakKeyDictionary[Title, bytes]()
 
     @routes.get("")
     async def titles() -> list[TitleInfo]:
-        return list_titles(catalog)
+        return await list_titles(pool)
 
     @routes.get("/{name}")
     async def title(name: str) -> TitleInfo:
-        return _info(name, catalog.find(name))
+        return _info(name, await pool.local.find_title(name))
 
     @routes.get("/{name}/poster", response_class=Response)
     async def title_poster(name: str) -> Response:
         """A JPEG."""
-        found = catalog.find(name)
+        found = await pool.local.find_title(name)
         if found not in posters:
             try:
                 posters[found] = await run_in_threadpool(poster, found)

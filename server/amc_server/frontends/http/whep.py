@@ -31,13 +31,13 @@ async def _text(request: Request, media_type: str) -> str:
 
 
 def whep_routes(pool: WorkerPool, browsers: Browsers) -> APIRouter:
-    routes, catalog = APIRouter(prefix="/api", tags=["whep"]), pool.local.catalog
+    routes = APIRouter(prefix="/api", tags=["whep"])
     links = {"Link": ", ".join(map(_link, browsers.ice_servers))} if browsers.ice_servers else {}
 
     @routes.post(_ENDPOINT, status_code=201, response_class=Response)
     async def whep(name: str, request: Request, loop: bool = False) -> Response:
         """Play a title over WebRTC. `Location` names the session, which DELETE ends."""
-        title, reached_at = catalog.find(name), request.scope["server"][0]
+        title, reached_at = await pool.local.find_title(name), request.scope["server"][0]
         offer = await _text(request, _SDP)
         try:
             session_id, answer = await browsers.answer(title, offer, reached_at, loop=loop)
@@ -50,13 +50,13 @@ def whep_routes(pool: WorkerPool, browsers: Browsers) -> APIRouter:
     @routes.head(_ENDPOINT, response_class=Response)
     async def discover(name: str) -> Response:
         """No content. Its type tells a player that this is a WHEP endpoint."""
-        catalog.find(name)
+        await pool.local.find_title(name)
         return Response(media_type=_SDP)
 
     @routes.options(_ENDPOINT, response_class=Response)
     async def endpoint_options(name: str) -> Response:
         """`Link` names the STUN and TURN servers, for a player to use in its offer."""
-        catalog.find(name)
+        await pool.local.find_title(name)
         return Response(headers={"Allow": "GET, HEAD, OPTIONS, POST", "Accept-Post": _SDP} | links)
 
     @routes.head(_SESSION, response_class=Response)

@@ -111,10 +111,10 @@ class MethodHandler:
             raise RtspError(454, "this connection has no such session")
         return self.session
 
-    def _title(self, request: Request) -> Title:
+    async def _title(self, request: Request) -> Title:
         try:
             RTSP_MODES[request.query.get("repair", "amc1")]  # which refuses an unknown mode
-            title = self._pool.local.catalog.find(request.title)
+            title = await self._pool.local.find_title(request.title)
         except LookupError as error:
             raise RtspError(404, str(error)) from error
         except TitleError as error:
@@ -135,7 +135,7 @@ class MethodHandler:
 
     async def _describe(self, request: Request) -> RtspMessage:
         feedback = _WITHOUT_FEEDBACK not in request.get("User-Agent")
-        body = describe_title(self._title(request), request.base, feedback=feedback)
+        body = describe_title(await self._title(request), request.base, feedback=feedback)
         return _answer({"Content-Type": "application/sdp", "Content-Base": request.base}, body)
 
     async def _open(self, request: Request, title: Title) -> StandardSession:
@@ -171,7 +171,7 @@ class MethodHandler:
         transport, name = request.transport, request.track or VIDEO_TRACK
         if self.session and (not request.session_id or self.session.has_started):
             raise RtspError(455, "this connection already has a session")
-        title = self._title(request)
+        title = await self._title(request)
         if self.session and title.name != self.session.title.name:
             raise RtspError(459, "the session is of another title")
         if name != VIDEO_TRACK and not (self.session.title if self.session else title).has_sound:
