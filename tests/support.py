@@ -172,7 +172,9 @@ class Process:
     def __enter__(self):
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, fault, *_):
+        if fault:
+            print(f"{self.process.args[3:]} (status {self.process.poll()}) logged:\n{self.log}")
         self.kill()
         self._folder.cleanup()
 

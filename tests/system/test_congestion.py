@@ -1,6 +1,7 @@
 """Pacing, congestion control and fairness, on the virtual clock."""
 
 import contextlib
+import itertools
 from random import Random
 
 import numpy as np
@@ -155,3 +156,19 @@ def test_repair_for_a_standard_receiver_holds_back_while_its_reports_show_a_queu
     standard.report(round_trip, [standard.packets[-8][1].sequence])
     standard.run(until=2.0)
     assert (standard.session.meter.overhead > 0) == (round_trip < 0.1)
+
+
+@pytest.mark.parametrize("first", [20, 21, 22, 23])
+def test_a_few_hiccups_cost_no_more_than_the_rest_of_the_group(title, first):
+    with network(title, {"delay": 0.06}, {"repair": "none"}, loop=True) as net:
+        to_client, numbers, held_until = net.link.to_client, itertools.count(), [0.0]
+
+        def hiccuping(data, now):
+            if first <= next(numbers) < first + 4:
+                held_until[0] = max(held_until[0], now + 0.06) + 0.2
+            return [max(at, held_until[0]) for at in to_client(data, now)]
+
+        net.link.to_client = hiccuping
+        net.run(until=8)
+    held = [due.tick for due in net.screen.dues if due.is_held]
+    assert len(held) > 10 and max(held) < title.frames

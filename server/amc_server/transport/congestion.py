@@ -15,6 +15,7 @@ import math
 from collections import deque
 
 from amc_server.transport.delay import FULL_PACKET, PathDelay, SentPacket
+from amc_server.transport.filters import WindowedMinimum
 from amc_server.transport.pacer import BURST_GAP, MAX_BURST_PACKETS, PACKET_OVERHEAD, Pacer
 from amc_wire.arrivals import CLOCK_RATE, ArrivalReport
 from amc_wire.rtcp import RtcpCompound
@@ -36,6 +37,9 @@ _OUTAGE_PACKETS, _PROBE_PACKETS = 16, 4  # after so many lost in a row, only so 
 _MOST_RANDOM_LOSS = 0.2  # that is made up for; more would feed congestion that passes for it
 _FAIR_SHARE, _LEAST_SHARE = 0.47, 0.02
 _MOST_GROWTH = 1.5  # of that share over what is being delivered
+# A few hiccups look like a link that has all but stopped. Sending slows at once. But pictures are
+# left out for good, so the capacity that decides on that falls only so many times in so long.
+_STEEPEST_FALL, _FALL_SECONDS = 4, 1.5
 _BACKOFF, _REGAIN = 0.85, 0.15  # for a round trip with congestion, and for a second
 
 
@@ -44,6 +48,7 @@ class CongestionController(Pacer):
         super().__init__(title_rate, latency)
         self._rate = max(_INITIAL_GAIN * title_rate, _LEAST_RATE)
         self.path = PathDelay()
+        self._highest = WindowedMinimum(_FALL_SECONDS)  # of the rate, negated
         self.report_time: float | None = None  # of the newest report, on the viewer's clock
         self._in_flight: deque[SentPacket] = deque()
         # Each with when that became known, and whether the link was up.
@@ -131,7 +136,7 @@ class CongestionController(Pacer):
             self._settle(math.nextafter(newest, -math.inf), now)
             while self._in_flight and self._in_flight[0].is_reported:
                 self._overtake(now)
-            self._update_rate()
+            self._update_rate(now)
             if path.has_rival:
                 self._rival_until = now + _RIVAL_MEMORY
         self._settle(self._echoed_at, now)
@@ -199,7 +204,7 @@ class CongestionController(Pacer):
     def _has_queue(self, seconds: float) -> bool:
         return self.path.queue_delay > seconds + self.path.allowance + FULL_PACKET / self._rate
 
-    def _update_rate(self) -> None:
+    def _update_rate(self, now: float) -> None:
         path = self.path
         if not path.queued_rate:
             return
@@ -212,7 +217,8 @@ class CongestionController(Pacer):
         if not path.queued_rate.is_sound:
             rate = min(rate, self._rate)
         self._rate = min(max(rate, _LEAST_RATE), _GREATEST_RATE)
-        self.capacity = max(self._rate, self._fair_rate())
+        self._highest.add(-self._rate, now)
+        self.capacity = max(self._rate, self._fair_rate(), -self._highest.value / _STEEPEST_FALL)
 
     def _count_losses(self, now: float) -> None:
         """A loss beside a standing queue is congestion. Any other is the link's own."""
