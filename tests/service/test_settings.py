@@ -46,6 +46,7 @@ def every_flag():
                 if flag.startswith("--") and flag != "--config":
                     last_choice = re.search(r"One of .* (\w+)\.", one.help)
                     value = last_choice[1] if last_choice else BY_METAVAR.get(one.metavar, "error")
+                    value = "https://a.example" if flag == "--allow-origin" else value
                     yield command, flag[2:], True if one.is_flag else value
 
 

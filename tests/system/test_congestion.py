@@ -158,7 +158,7 @@ def test_repair_for_a_standard_receiver_holds_back_while_its_reports_show_a_queu
     assert (standard.session.meter.overhead > 0) == (round_trip < 0.1)
 
 
-@pytest.mark.parametrize("first", [20, 21, 22, 23])
+@pytest.mark.parametrize("first", [17, 20, 21])
 def test_a_few_hiccups_cost_no_more_than_the_rest_of_the_group(title, first):
     with network(title, {"delay": 0.06}, {"repair": "none"}, loop=True) as net:
         to_client, numbers, held_until = net.link.to_client, itertools.count(), [0.0]

@@ -38,7 +38,7 @@ _MOST_RANDOM_LOSS = 0.2  # that is made up for; more would feed congestion that 
 _FAIR_SHARE, _LEAST_SHARE = 0.47, 0.02
 _MOST_GROWTH = 1.5  # of that share over what is being delivered
 # A few hiccups look like a link that has all but stopped. Sending slows at once. But pictures are
-# left out for good, so the capacity that decides on that falls only so many times in so long.
+# left out for good, so the rate that decides on that falls only so many times in so long.
 _STEEPEST_FALL, _FALL_SECONDS = 4, 1.5
 _BACKOFF, _REGAIN = 0.85, 0.15  # for a round trip with congestion, and for a second
 
@@ -81,7 +81,7 @@ class CongestionController(Pacer):
 
     def backlog(self, now: float) -> float:
         standing = self.path.recent - self.path.base if self.capacity else 0.0
-        return max(self._free_at - now - standing, 0.0)
+        return max(self._free_at - now - standing, 0.0) * self._rate / self._believed_rate
 
     def is_congested(self, now: float) -> bool:
         return False  # what would congest the path waits here
@@ -154,6 +154,10 @@ class CongestionController(Pacer):
         self._free_at = max(self._free_at, packet.sent_at) + seconds
 
     @property
+    def _believed_rate(self) -> float:
+        return max(self._rate, -self._highest.value / _STEEPEST_FALL)
+
+    @property
     def _drain(self) -> tuple[float, float]:
         return _DRAIN_BESIDE_RIVAL if self._feedback_at < self._rival_until else _DRAIN
 
@@ -218,7 +222,7 @@ class CongestionController(Pacer):
             rate = min(rate, self._rate)
         self._rate = min(max(rate, _LEAST_RATE), _GREATEST_RATE)
         self._highest.add(-self._rate, now)
-        self.capacity = max(self._rate, self._fair_rate(), -self._highest.value / _STEEPEST_FALL)
+        self.capacity = max(self._believed_rate, self._fair_rate())
 
     def _count_losses(self, now: float) -> None:
         """A loss beside a standing queue is congestion. Any other is the link's own."""
