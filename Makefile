@@ -9,9 +9,11 @@ install: .venv/.installed
 demo: install
 	$(BIN)/amc demo --seconds $(DEMO_SECONDS)
 
+# Tests on the real clock mostly wait, so the others run beside them, on the CPU that they leave.
 test: .venv/.installed-dev
-	$(BIN)/pytest -m "not realtime" --numprocesses 2 --dist loadfile
-	$(BIN)/pytest -m realtime
+	$(BIN)/amc compile
+	nice -n 19 $(BIN)/pytest -m "not realtime" --numprocesses 2 --dist loadfile -q & virtual=$$!; \
+	$(BIN)/pytest -m realtime -q; real=$$?; wait $$virtual && exit $$real
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
