@@ -1,5 +1,7 @@
 """The server's mirror of the viewer's decoder, on the virtual clock."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +10,7 @@ from virtual import clean_pictures, network, saved_pictures, shortfall
 
 from amc_codec.repair import mirror
 from amc_codec.video.quality import psnr
+from amc_lab.experiments.bottleneck import Outage, with_outage
 from amc_server.repair.mirrored import MirroredAlternatives
 from amc_server.repair.policy import MemoryBudget
 from amc_settings.encoding import Encoding
@@ -183,3 +186,16 @@ def test_without_memory_for_a_mirror_stored_alternatives_heal(title):
         net.run()
     assert policy.mirror is None and net.session.meter.disagreements == 0
     assert quality(net, title, 10) > 37
+
+
+def test_a_mirror_does_not_reach_back_into_a_group_with_a_gap(full_title):
+    """The loss is in the key picture, whose concealment would need the group before it."""
+    link = with_outage(LinkSettings(delay=0.02, rate=4e5), Outage(0.2, 2.5), 6)
+    with network(full_title, asdict(link), {"repair": "amc2"}, loop=True) as net:
+        timeline = net.session.timeline
+        while timeline.tick < full_title.frames:
+            net.run(until=net.now + 0.002)
+        assert 0 < net.session.scheduler.catch_up.skipped_to < full_title.frames
+        net.link.to_drop = 2
+        net.run(until=5)
+    assert quality(net, full_title, 5) > 35

@@ -73,7 +73,7 @@ class MirroredAlternatives(StoredAlternatives):
             self.on_resume()
         if self.mirror is None and self._is_trusted:
             self._start_mirror()
-        if self.mirror:
+        if self.mirror and sent.number >= self._trusted_from:
             self._changed.add(sent)
 
     def on_checksum(self, sent: SentPicture, checksum: int) -> None:
@@ -99,7 +99,11 @@ class MirroredAlternatives(StoredAlternatives):
         title, request, pacer = self.context.title, self.context.request, self.context.pacer
         seconds = 1.5 * (pacer.round_trip or 0) + min(request.viewer.latency, 0.2) + 0.1
         depth = min(math.ceil(seconds * title.rate), _MAX_DEPTH)
-        past = {sent.number: self._arrival(sent) for sent in self.context.sent_packets.pictures}
+        # A group that was resumed after a gap cannot be decoded from what was sent of it.
+        history = (
+            one for one in self.context.sent_packets.pictures if one.number >= self._trusted_from
+        )
+        past = {sent.number: self._arrival(sent) for sent in history}
         mirror = Mirror(
             title.parameter_nals + title.declarations,
             request.viewer.conceal,
