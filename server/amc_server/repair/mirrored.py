@@ -66,14 +66,16 @@ class MirroredAlternatives(StoredAlternatives):
 
     def on_loss(self, sent: SentPicture) -> None:
         self._last_loss = max(self._last_loss, sent.number)
+        if sent.number < self._trusted_from:
+            return
         history = self.context.sent_packets.pictures
         # A mirror starts, or goes far back, only from an IDR picture. A long group's is forgotten.
         is_near = self.mirror and history[-1].number - sent.number < self.mirror.depth - 1
         if not (history[0].is_key or is_near):
             self.on_resume()
-        if self.mirror is None and self._is_trusted:
+        elif self.mirror is None:
             self._start_mirror()
-        if self.mirror and sent.number >= self._trusted_from:
+        if self.mirror:
             self._changed.add(sent)
 
     def on_checksum(self, sent: SentPicture, checksum: int) -> None:
@@ -90,10 +92,6 @@ class MirroredAlternatives(StoredAlternatives):
         self.mirror = self._job = None
         self._checks.clear()
         self._changed.clear()
-
-    @property
-    def _is_trusted(self) -> bool:
-        return self._trusted_from <= self._last_key
 
     def _start_mirror(self) -> None:
         title, request, pacer = self.context.title, self.context.request, self.context.pacer
