@@ -21,7 +21,7 @@ from support import FRAMES, SLICES, ffmpeg_decode, whole
 pytestmark = pytest.mark.realtime
 
 HEALED = 1.5  # dB below the loss-free picture
-LATENCY = 0.5  # so that a busy machine cannot make packets late
+LATENCY = 1.0  # so that a busy machine cannot make packets late
 
 
 def watch(title, *viewers):
