@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEMO_SECONDS ?= 20
 BIN := .venv/bin
-PACKAGES := api cli client codec lab netem papers server settings title wire
+PACKAGES := api cli client codec lab netem papers player server settings title wire
 
 .PHONY: install demo test lint lint-js
 

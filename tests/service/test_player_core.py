@@ -23,7 +23,7 @@ from amc_client.receiver import Receiver
 from amc_codec.video.source import VideoSource
 from amc_lab.network import Network
 from amc_netem.link import Link
-from amc_server.frontends.http.pages import STATIC
+from amc_player import SCRIPTS
 from amc_server.session.description import describe
 from amc_server.session.protocols import native_class
 from amc_settings.encoding import Encoding
@@ -135,7 +135,9 @@ def page():
 
         def answer(route):
             if path := route.request.url.removeprefix("http://localhost/"):
-                return route.fulfill(path=page.files.get(path, STATIC.parent / path))
+                return route.fulfill(
+                    path=page.files.get(path, SCRIPTS / path.removeprefix("player/"))
+                )
             return route.fulfill(content_type="text/html", body="")
 
         page.route("**/*", answer)

@@ -8,6 +8,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from amc_player import SCRIPTS
 from amc_server.frontends.http.errors import refusals
 from amc_server.frontends.http.link import link_routes
 from amc_server.frontends.http.metrics import metrics_text
@@ -50,7 +51,7 @@ def server_app(
     app.include_router(link_routes(monitor.link))
     app.include_router(page_routes(access, rtsp_url, monitor.library.max_upload))
     app.mount("/static", StaticFiles(directory=STATIC))
-    app.mount("/player", StaticFiles(directory=STATIC.with_name("player")))
+    app.mount("/player", StaticFiles(directory=SCRIPTS))
 
     @app.get("/api/workers", tags=["server"])
     async def workers() -> list[WorkerInfo]:
