@@ -4,9 +4,10 @@
 /** @import {Rendition, TitleInfo} from "../wire/messages.js" */
 import { element, iconButton, setText } from "./dom.js";
 import { bitRate, clockTime, sessionFigures } from "./format.js";
+import { Poster } from "./poster.js";
 import { STYLE } from "./style.js";
 
-/** @typedef {{title: TitleInfo | null, isWaiting: boolean, buffered: number, renditions: Rendition[], notice: string | null}} State */
+/** @typedef {{title: TitleInfo | null, isWaiting: boolean, surface?: "video" | "canvas", canChooseRendition?: boolean, buffered?: number, renditions?: Rendition[], notice: string | null}} State */
 
 const IDLE_MS = 2500;
 const STATISTICS_MS = 1000;
@@ -16,7 +17,7 @@ export class Controls {
   canvas = element("canvas", { ariaHidden: "true" });
   video = element("video", { playsInline: true, ariaHidden: "true" });
   #player;
-  #poster = element("canvas", { ariaHidden: "true" });
+  #poster = new Poster();
   #start = iconButton("start", () => this.#togglePlay());
   #play = iconButton("", () => this.#togglePlay());
   #mute = iconButton("", () => this.#toggleMute());
@@ -33,14 +34,13 @@ export class Controls {
   /** @type {Rendition[]} */
   #renditions = [];
   #isScrubbing = false;
-  #hasPlayed = false;
   #idleTimer = 0;
   #statisticsTimer = 0;
 
   /** @param {AmcPlayer} player @param {ShadowRoot} root */
   constructor(player, root) {
     this.#player = player;
-    const screen = element("div", { className: "screen" }, this.canvas, this.video, this.#poster);
+    const screen = element("div", { className: "screen" }, this.canvas, this.video, this.#poster.node);
     const row = element("div", { className: "row" }, this.#play.node, this.#mute.node, this.#volume, this.#time);
     row.append(this.#quality, this.#statistics.node, this.#fullScreen.node);
     const bar = element("div", { className: "bar" }, this.#seek, row);
@@ -55,7 +55,15 @@ export class Controls {
   }
 
   /** @param {State} state */
-  render({ title, isWaiting, buffered, renditions, notice }) {
+  render({
+    title,
+    isWaiting,
+    surface,
+    canChooseRendition,
+    buffered = 0,
+    renditions = (canChooseRendition && title?.renditions) || [],
+    notice,
+  }) {
     const { paused, ended, muted, volume, error, transport, rendition } = this.#player;
     const action = error ? "Try again" : ended ? "Play again" : "Play";
     const icon = error || ended ? "again" : "play";
@@ -64,7 +72,8 @@ export class Controls {
     this.#frame.classList.toggle("paused", paused);
     this.#frame.classList.toggle("waiting", isWaiting);
     this.#frame.classList.toggle("failed", Boolean(error));
-    [this.canvas.hidden, this.video.hidden] = [transport === "webrtc", transport !== "webrtc"];
+    this.canvas.hidden = surface ? surface === "video" : transport === "webrtc";
+    this.video.hidden = !this.canvas.hidden;
     this.#start.show(icon, action);
     // The bar has the same button, so this one is only for the pointer.
     Object.assign(this.#start.node, { hidden: !paused || isWaiting, tabIndex: -1, ariaHidden: "true" });
@@ -79,15 +88,13 @@ export class Controls {
     setText(this.#error, error ? `Cannot play: ${error.message}.` : "");
   }
 
-  /** Until the first picture. Null clears the screen for another title. @param {ImageBitmap | null} poster */
-  showPoster(poster) {
-    this.#hasPlayed &&= Boolean(poster);
-    Object.assign(this.#poster, { width: poster?.width ?? 1, height: poster?.height ?? 1, hidden: this.#hasPlayed });
-    if (poster) this.#poster.getContext("2d")?.drawImage(poster, 0, 0);
+  /** @param {string | ImageBitmap | null} source */
+  showPoster(source) {
+    this.#poster.show(source);
   }
 
   hidePoster() {
-    this.#poster.hidden = this.#hasPlayed = true;
+    this.#poster.hide();
   }
 
   /** @param {boolean} isShown */
@@ -164,7 +171,7 @@ export class Controls {
   }
 
   #togglePlay() {
-    if (this.#player.paused) this.#player.play();
+    if (this.#player.paused) Promise.resolve(this.#player.play()).catch(() => {});
     else this.#player.pause();
   }
 

@@ -11,7 +11,7 @@ STYLE.replaceSync(`
   font: 13px/1.4 system-ui, sans-serif; font-variant-numeric: tabular-nums; -webkit-tap-highlight-color: transparent;
 }
 :host(:fullscreen) .frame { height: 100%; }
-.screen, .screen > *, .centre { position: absolute; inset: 0; width: 100%; height: 100%; object-fit: contain; }
+.screen, .screen > *, .poster > *, .centre { position: absolute; inset: 0; width: 100%; height: 100%; object-fit: contain; }
 .screen { touch-action: manipulation; }
 .screen > * { background: #000; }
 .failed .screen { opacity: 0.3; }
