@@ -131,11 +131,11 @@ export class AmcPlayer extends HTMLElement {
   }
 
   set rendition(rendition) {
-    const count = this.#playback?.renditions.length || Infinity;
+    const count = this.#playback?.description?.renditions.length || Infinity;
     if (rendition !== null && !(Number.isInteger(rendition) && rendition >= 0 && rendition < count))
       throw new RangeError("there is no such rendition");
     this.#rendition = rendition;
-    this.#command(async (playback) => playback.renditions.length && playback.session?.send("rendition", { rendition }));
+    this.#command(async (playback) => playback.description && playback.session?.send("rendition", { rendition }));
     // A choice should show now, and not after all that was sent ahead.
     if (this.#playback && (rendition !== null || !this.#isOpen)) this.currentTime = this.#position;
     this.#render();
@@ -322,7 +322,7 @@ export class AmcPlayer extends HTMLElement {
       title: this.#title,
       isWaiting: this.#isWaiting,
       buffered: this.#playback?.buffered ?? 0,
-      renditions: this.#playback?.renditions ?? [],
+      renditions: this.#playback?.description?.renditions ?? [],
       notice: this.#failures && this.#isWaiting ? `Trying again: ${this.#lastFailure}.` : fallback,
     });
   }

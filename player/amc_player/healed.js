@@ -1,9 +1,11 @@
 // Playing by amcstream's own protocol: datagrams over WebTransport, and WebCodecs to decode.
 
+/** @import {RemoteSession} from "./api.js" */
 /** @import {Playback, Setting} from "./playback.js" */
 /** @import {TimedDue} from "./receive/receiver.js" */
-/** @import {Description, Rendition} from "./wire/messages.js" */
-import { RemoteSession, ServerError } from "./api.js";
+/** @import {Description} from "./wire/messages.js" */
+import { ServerError } from "./api.js";
+import { Connection, checkBrowser, openSession } from "./connection.js";
 import { configOf } from "./decode/frames.js";
 import { parameterSetsOf } from "./decode/parameter-sets.js";
 import { ConcealingDecoder } from "./decode/pictures.js";
@@ -11,22 +13,17 @@ import { now, Presenter } from "./decode/presenter.js";
 import { SoundPlayer } from "./decode/sound.js";
 import { UnsupportedError } from "./playback.js";
 import { Receiver } from "./receive/receiver.js";
-import { fromBase64 } from "./wire/bytes.js";
-import { PROTOCOL_VERSION } from "./wire/messages.js";
 import { modulo } from "./wire/numbers.js";
 import { structureOf } from "./wire/structure.js";
 
 const DECODING = 0.05; // seconds from a tick to its picture's and sound's leaving the page
-const HANDSHAKE_MS = 6000;
-const QUEUED_DATAGRAMS = 4096; // which wait while the page is busy
-const NEEDED = ["WebTransport", "VideoDecoder", "AudioDecoder"];
 
 /** @implements {Playback} */
 export class HealedPlayback {
   /** @type {RemoteSession | null} */
   session = null;
-  /** @type {Rendition[]} */
-  renditions = [];
+  /** @type {Description | null} */
+  description = null;
   #setting;
   #presenter;
   #closing = new AbortController();
@@ -36,8 +33,8 @@ export class HealedPlayback {
   #decoder;
   /** @type {SoundPlayer | undefined} */
   #sound;
-  /** @type {WritableStreamDefaultWriter | undefined} */
-  #writer;
+  /** @type {Connection | undefined} */
+  #connection;
   #timer = 0;
   #timerAt = Infinity;
   #interval = 0;
@@ -60,14 +57,17 @@ export class HealedPlayback {
   }
 
   async open() {
-    if (!isSecureContext) throw new UnsupportedError("the page is not served over HTTPS");
-    const lacking = NEEDED.find((name) => !(name in globalThis));
-    if (lacking) throw new UnsupportedError(`this browser lacks ${lacking}`);
-    const description = await this.#openSession();
-    const { position, viewer, onError } = this.#setting;
-    const [transport, structure] = await Promise.all([
-      this.#connect(description),
+    checkBrowser("VideoDecoder", "AudioDecoder");
+    const { api, position, viewer, onError } = this.#setting;
+    const { session, description } = await openSession(this.#setting, this.#closing.signal);
+    this.session = session;
+    this.description = description;
+    this.#interval = description.rateDenominator / description.rateNumerator;
+    const connection = new Connection(api.root.hostname, description, this.#closing.signal);
+    this.#connection = connection;
+    const [structure] = await Promise.all([
       structureOf(description),
+      connection.ready,
       checkDecodable(description),
       position && this.seek(position),
     ]);
@@ -80,7 +80,7 @@ export class HealedPlayback {
     this.#decoder = new ConcealingDecoder(description, structure, onFault);
     this.#sound = description.sound ? new SoundPlayer(onFault) : undefined;
     this.#receiver = new Receiver(description, structure, viewer, now());
-    this.#read(transport.datagrams, this.#receiver).catch(() => this.#poll());
+    this.#read(connection, this.#receiver);
   }
 
   async pause() {
@@ -120,50 +120,17 @@ export class HealedPlayback {
     this.#closing.abort();
     clearTimeout(this.#timer);
     for (const part of [this.#presenter, this.#decoder, this.#sound]) part?.close();
-    this.session?.end();
   }
 
-  async #openSession() {
-    const { api, viewer, loop, isProxied, isInStep } = this.#setting;
-    const { mode: _, ...wishes } = viewer;
-    const body = { ...wishes, title: api.name, protocolVersion: PROTOCOL_VERSION, loop, monitor: isInStep };
-    /** @type {Description} */
-    const description = await api.post(`api/sessions?transport=webtransport&proxy=${isProxied}`, body);
-    this.session = new RemoteSession(api, description.id);
-    if (this.#closing.signal.aborted) this.session.end();
-    this.#closing.signal.throwIfAborted();
-    this.renditions = description.renditions;
-    this.#interval = description.rateDenominator / description.rateNumerator;
-    return description;
-  }
-
-  /** @param {Description} description */
-  async #connect({ webTransport: { port, path, certificateHash } }) {
-    const serverCertificateHashes = [{ algorithm: "sha-256", value: fromBase64(certificateHash) }];
-    const transport = new WebTransport(`https://${this.#setting.api.root.hostname}:${port}${path}`, { serverCertificateHashes });
-    transport.closed.catch(() => {}); // the receiver plays what it has, and then notices the silence
-    this.#closing.signal.addEventListener("abort", () => transport.close());
-    const timer = setTimeout(() => transport.close(), HANDSHAKE_MS);
-    await transport.ready
-      .finally(() => clearTimeout(timer))
-      .catch(() => {
-        throw new UnsupportedError(`nothing gets through to UDP port ${port}`);
-      });
-    return transport;
-  }
-
-  /** @param {WebTransportDatagramDuplexStream & {createWritable?: () => WritableStream}} datagrams @param {Receiver} receiver */
-  async #read(datagrams, receiver) {
-    Object.assign(datagrams, { incomingHighWaterMark: QUEUED_DATAGRAMS, incomingMaxBufferedDatagrams: QUEUED_DATAGRAMS });
-    this.#writer = (datagrams.createWritable?.() ?? datagrams.writable).getWriter();
+  /** When the connection breaks, the receiver plays what it has, and then notices the silence. @param {Connection} connection @param {Receiver} receiver */
+  #read(connection, receiver) {
     this.#poll();
-    const reader = datagrams.readable.getReader();
-    for (let read = await reader.read(); !read.done; read = await reader.read()) {
-      receiver.receive(read.value, now());
+    connection.read((datagram) => {
+      receiver.receive(datagram, now());
       // A hidden page's timers are slow, but its datagrams are not.
       if (document.hidden) this.#poll();
       else this.#wakeBy(receiver.deadline);
-    }
+    });
   }
 
   /** @param {number} deadline */
@@ -180,7 +147,7 @@ export class HealedPlayback {
     clearTimeout(this.#timer);
     this.#timerAt = Infinity;
     const { feedback, dues } = receiver.poll(now());
-    if (feedback) this.#writer?.write(feedback).catch(() => {});
+    if (feedback) this.#connection?.send(feedback);
     for (const due of dues) this.#play(due);
     if (receiver.isFinished && this.#isCurrent(receiver.jumps)) this.#finish();
     else if (now() >= receiver.lostAt) this.#setting.onError(new ServerError("the stream has stopped"));

@@ -2,7 +2,7 @@
 
 /** @import {RemoteSession, TitleApi} from "./api.js" */
 /** @import {Viewer} from "./receive/modes.js" */
-/** @import {Rendition} from "./wire/messages.js" */
+/** @import {Description} from "./wire/messages.js" */
 
 /**
  * @typedef {object} Setting
@@ -20,7 +20,7 @@
  *
  * @typedef {object} Playback
  * @property {RemoteSession | null} session
- * @property {Rendition[]} renditions Those that it can choose among.
+ * @property {Description | null} description With it, there is a choice of renditions.
  * @property {boolean} isSoundBlocked
  * @property {number} buffered Seconds.
  * @property {() => Promise<void>} open

@@ -1,7 +1,6 @@
 // Playing by the browser's own WebRTC, where healed.js cannot. Losses are resent, and the picture waits for them.
 
 /** @import {Playback, Setting} from "./playback.js" */
-/** @import {Rendition} from "./wire/messages.js" */
 import { RemoteSession, ServerError } from "./api.js";
 
 const GATHERING_MS = 3000;
@@ -27,8 +26,7 @@ function gathered(connection) {
 export class WhepPlayback {
   /** @type {RemoteSession | null} */
   session = null;
-  /** @type {Rendition[]} */
-  renditions = [];
+  description = null;
   buffered = 0;
   isSoundBlocked = false;
   #setting;

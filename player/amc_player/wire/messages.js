@@ -4,7 +4,8 @@
  * @typedef {{ssrc: number, firstSequence: number, firstTimestamp: number}} Stream
  * @typedef {{width: number, height: number, bitrate: number, sps: string, pps: string}} Rendition
  * @typedef {{port: number, path: string, certificateHash: string}} Ticket
- * @typedef {{name: string, width: number, height: number, duration: number}} TitleInfo
+ * @typedef {{width: number, height: number, bitrate: number}} RenditionInfo
+ * @typedef {{name: string, width: number, height: number, duration: number, renditions: RenditionInfo[]}} TitleInfo
  */
 
 /**
