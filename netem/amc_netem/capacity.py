@@ -2,12 +2,13 @@
 
 import bisect
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from amc_settings.link import LinkSettings
 
-_TRACE_PACKET = 1500
+TRACE_PACKET = 1500  # the bytes that may leave at each time of a trace
 
 
 class Admission(NamedTuple):
@@ -30,13 +31,30 @@ class _Trace:
         times = self._times
         laps, within = divmod(1000 * (now - self._origin), times[-1])
         gone_by = int(laps) * len(times) + bisect.bisect_left(times, within)
-        spent = max(self._spent, gone_by * _TRACE_PACKET) + size
-        laps, index = divmod((spent - 1) // _TRACE_PACKET, len(times))
+        spent = max(self._spent, gone_by * TRACE_PACKET) + size
+        laps, index = divmod((spent - 1) // TRACE_PACKET, len(times))
         leaves = self._origin + (laps * times[-1] + times[index]) / 1000
         if leaves > deadline:
             return None
         self._spent = spent
         return leaves
+
+
+class _Backlog:
+    """The packets that have been admitted and have not left yet."""
+
+    def __init__(self) -> None:
+        self._packets: deque[tuple[float, int]] = deque()  # when each leaves, and its size
+        self._bytes = 0
+
+    def add(self, size: int, leaves: float) -> None:
+        self._packets.append((leaves, size))
+        self._bytes += size
+
+    def bytes_at(self, now: float) -> int:
+        while self._packets and self._packets[0][0] <= now:
+            self._bytes -= self._packets.popleft()[1]
+        return self._bytes
 
 
 class Bottleneck:
@@ -46,6 +64,7 @@ class Bottleneck:
         self._settings = LinkSettings()
         self._trace: _Trace | None = None
         self._free_at = -math.inf
+        self._backlog = _Backlog()
 
     def configure(self, settings: LinkSettings, trace_offset: float = 0.0) -> None:
         """Queued packets keep their places, and a trace that is unchanged plays on."""
@@ -54,8 +73,14 @@ class Bottleneck:
         self._settings = settings
 
     def admit(self, size: int, now: float) -> Admission | None:
-        """Queue a packet, unless it would wait too long."""
-        rate, longest_wait = self._settings.rate, self._settings.queue
+        """Queue a packet, unless it would wait too long or the queue has no room for it."""
+        rate = self._settings.rate
+        longest_wait = self._settings.queue
+        queued = self._backlog.bytes_at(now)
+        if room := self._settings.queue_size:
+            if queued and queued + size > room:
+                return None
+            longest_wait = math.inf  # such a queue keeps its packets through an outage
         wait = max(self._free_at - now, 0.0)
         if self._trace:
             leaves = self._trace.send(size, now, now + longest_wait)
@@ -66,4 +91,5 @@ class Bottleneck:
         if leaves is None:
             return None
         self._free_at = max(self._free_at, leaves)
+        self._backlog.add(size, self._free_at)
         return Admission(wait, self._free_at)

@@ -1,9 +1,10 @@
 """What a link does to packets."""
 
+import math
 from dataclasses import dataclass
 
 from amc_settings.option import Options, option
-from amc_settings.units import BIT_RATE, FILE, SHARE, TIME
+from amc_settings.units import BIT_RATE, BYTES, FILE, SHARE, TIME
 
 _CHANCE, _WAIT = (0, 1), (0, 60)
 
@@ -25,10 +26,16 @@ class LinkSettings(Options):
     feedback_loss: float = option(0.0, "Packets lost toward the server.", SHARE, limits=_CHANCE)
     loss_trace: tuple[bool, ...] | None = option(None, "A 0 or 1 for each packet; 1 is lost.", FILE)
     rate_trace: tuple[int, ...] | None = option(
-        None, "Milliseconds at which 1,500 bytes may leave.", FILE
+        None, "Milliseconds at which 1,500 bytes may leave, or JSON steps.", FILE
     )
     seed: int = option(1, "Seeds every random effect.")
     bit_errors: float = option(0.0, "Such as 1e-5. A packet that is hit is lost.", limits=_CHANCE)
+    queue_size: float | None = option(
+        None,
+        "Limit the queue to bytes, such as 200kB, not to a wait.",
+        BYTES,
+        limits=(1500, math.inf),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

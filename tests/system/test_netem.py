@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import itertools
+import json
 import socket
 import statistics
 from dataclasses import replace
@@ -146,6 +147,44 @@ def test_faults_in_settings_and_traces_are_named(tmp_path):
         read_loss_trace(tmp_path / "trace")
     with pytest.raises(ValueError, match="burst must be at least 4 at 80% loss"):
         LinkSettings(loss=0.8, burst=2)
+
+
+def test_a_queue_of_bytes_keeps_its_packets_through_an_outage():
+    link = Link(LinkSettings(rate_trace=tuple(range(15_000, 15_100)), queue_size=4500))
+    full = bytes(1472)
+    assert [link.to_client(full, now) for now in range(4)] == [[15], [15.001], [15.002], []]
+    assert link.to_client(full, 15.0005) == [15.003]
+
+
+def test_a_queue_of_bytes_takes_the_place_of_the_longest_wait():
+    link = Link(LinkSettings(rate=12e3, queue_size=4500))
+    assert [link.to_client(bytes(1472), 0) for _ in range(4)] == [[1], [2], [3], []]
+
+
+def test_steps_in_json_become_a_trace_that_keeps_its_outages(tmp_path):
+    steps = [(30, 1200), (100, 0), (15, 400), (5, 1200), (50, 0)]
+    entries = [{"duration_ms": ms, "bandwidth_kbps": kbps, "latency_ms": 9} for ms, kbps in steps]
+    (tmp_path / "ride").write_text(json.dumps(entries, indent=1), "utf-16")
+    assert read_rate_trace(tmp_path / "ride") == (10, 20, 30, 150, 200)
+
+
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        ('[\n{"duration_ms": 1', "line 2: not valid JSON"),
+        ('{"duration_ms": 1}', "expected a list of steps"),
+        ("[1]", "step 1 is not an object"),
+        ('[{"duration_ms": 1}]', "step 1 has no bandwidth_kbps"),
+        ('[{"duration_ms": -1, "bandwidth_kbps": 1}]', "duration_ms must be a number from 0 up"),
+        ('[{"duration_ms": 1, "bandwidth_kbps": NaN}]', "bandwidth_kbps must be a number"),
+        ('[{"duration_ms": 1000, "bandwidth_kbps": 0}]', "no capacity"),
+        ('[{"duration_ms": 1e9, "bandwidth_kbps": 1e9}]', "check its units"),
+    ],
+)
+def test_faults_in_json_traces_are_named(tmp_path, text, fault):
+    (tmp_path / "ride.json").write_text(text)
+    with pytest.raises(ValueError, match=f"ride.json.*{fault}"):
+        read_rate_trace(tmp_path / "ride.json")
 
 
 def test_the_public_traces_read(data):
