@@ -36,3 +36,4 @@ class Due(NamedTuple):
     is_held: bool = False  # the last picture shown is shown again
     is_clean: bool = True
     sound: Sequence[SoundPacket] = ()
+    follows_jump: bool = False  # places count anew, and units before place 0 are only decoded

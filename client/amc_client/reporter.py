@@ -5,10 +5,10 @@ reported twenty times a second, and sooner at the start, when the server knows n
 """
 
 import math
+from typing import Protocol
 
 from amc_client.arrivals import ArrivalLog
 from amc_client.losses import LossDetector
-from amc_client.sound_buffer import SoundBuffer
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.rtcp import ReceptionReport, RtcpCompound, short_ntp
@@ -20,13 +20,19 @@ _FIRST_PACKETS, _MANY_PACKETS = 12, 48
 _MAX_NACKS = 16  # keeps a report within one datagram; its loss report has them all
 
 
+class SoundLosses(Protocol):
+    losses: LossDetector
+
+    def nacks(self, now: float) -> list[int]: ...
+
+
 class Reporter:
     def __init__(
         self,
         description: Description,
         viewer: Viewer,
         losses: LossDetector,
-        sound: SoundBuffer | None,
+        sound: SoundLosses | None,
         now: float,
     ) -> None:
         self._description, self._losses, self._sound = description, losses, sound

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Literal
 
@@ -9,8 +10,14 @@ from amc_settings.methods import ALL_CONCEALMENTS, REPAIR_MODES, RepairMode
 from amc_settings.option import Options, option
 from amc_settings.units import BIT_RATE, FILE, SHARE, TIME
 
-DEFAULT_AHEAD = 10.0
+DEFAULT_AHEAD = 10.0  # seconds, for a viewer that keeps no groups
+_KEPT_AHEAD = 60.0
+_ROUNDING = 1e-6  # of a picture's interval
 _CONTAINERS = ".mp4", ".mkv"
+
+
+def picture_shown_at(seconds: float, rate: Fraction) -> int:
+    return int(seconds * rate + _ROUNDING)
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ class Viewer(Options):
     window: bool = False  # only `amc play` has it
     ahead: float | None = option(
         None,
-        "How far beyond the latency the server may send; by default 10s in auto, else 0s.",
+        "How far beyond the latency the server may send; by default 60s in auto, else 0s.",
         TIME,
         limits=(0, 120),
     )
@@ -66,6 +73,12 @@ class Viewer(Options):
         None, "Of a title with layers: 0 is the base alone.", limits=(0, 1), is_sent=False
     )
     resend: Literal["all", "keys"] = option("all", "With layers: or only key pictures, on request.")
+    when_late: Literal["wait", "skip"] | None = option(
+        None, "When the buffer runs dry. By default wait, but skip at a fixed buffer."
+    )
+    start: float | None = option(
+        None, "Begin at the picture shown at that time.", TIME, limits=(0, math.inf)
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,6 +97,24 @@ class Viewer(Options):
     @property
     def seconds_ahead(self) -> float:
         return DEFAULT_AHEAD * self.mode.is_buffered if self.ahead is None else self.ahead
+
+    @property
+    def seconds_kept_ahead(self) -> float:
+        return _KEPT_AHEAD if self.ahead is None else self.ahead
+
+    @property
+    def waits(self) -> bool:
+        return self.when_late == "wait" if self.when_late else self.seconds_ahead > 0
+
+    @property
+    def can_keep_groups(self) -> bool:
+        """Whether it asks for nothing but whole pictures, resent until they have all come."""
+        is_plain = self.max_overhead is None and not self.interleave and not self.acknowledges
+        return self.mode.is_buffered and self.seconds_ahead > 0 and is_plain
+
+    def first_picture(self, rate: Fraction) -> int:
+        """Return the number, in display order, of the picture that is shown at `start`."""
+        return picture_shown_at(self.start or 0, rate)
 
     @property
     def starts_clean(self) -> bool:

@@ -7,7 +7,8 @@ from pydantic.alias_generators import to_camel
 
 from amc_settings.link import LinkCounters
 
-PROTOCOL_VERSION = 3
+PROTOCOL_VERSION = 4
+WAITING_VERSION = 4  # the first whose viewers can keep groups, and wait for what is late
 HIGH_PROFILE_VERSION = 3  # the first whose viewers play more than Baseline
 
 
@@ -88,6 +89,9 @@ class Description(Message):
     has_side_info: bool = False
     has_layers: bool = Field(
         default=False, description="The declarations are an enhancement layer's parameter sets."
+    )
+    keeps_groups: bool = Field(
+        default=False, description="Whether the viewer keeps groups, and reports its holdings."
     )
     first_sequence: int
     first_timestamp: int

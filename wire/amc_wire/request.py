@@ -10,7 +10,7 @@ from pydantic import Field, create_model
 
 from amc_settings.option import Option, option, options_of
 from amc_settings.viewer import Viewer
-from amc_wire.messages import PROTOCOL_VERSION, Body
+from amc_wire.messages import PROTOCOL_VERSION, WAITING_VERSION, Body
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,12 @@ class SessionRequest:
     )
     layers: bool = option(False, "Send an enhancement layer too, if the title has one.")
     is_browser: bool = False  # it comes by WebTransport, and must be told where slices end
+
+    @property
+    def waits(self) -> bool:
+        """Whether nothing may be left out. Viewers that are kept in step cannot wait alone."""
+        is_in_step = self.monitor and self.loop
+        return self.protocol_version >= WAITING_VERSION and self.viewer.waits and not is_in_step
 
     @classmethod
     def of(cls, viewer: Viewer, title: str, *, loop: bool = False, monitor: bool = False) -> Self:

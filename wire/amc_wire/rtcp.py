@@ -11,12 +11,13 @@ from typing import ClassVar, NamedTuple, Self
 
 from amc_wire import arrivals
 from amc_wire import rtcp_parts as parts
+from amc_wire.holdings import Holdings, Steering
 from amc_wire.rtcp_parts import ReceptionReport as ReceptionReport
 from amc_wire.rtcp_parts import SenderInfo as SenderInfo
 from amc_wire.rtp import MAX_DATAGRAM, PacketError
 
 APP_NAME = b"AMCS"
-_CHALLENGE, LOSS_REPORT, _PAUSE, _CHECKSUM, _SENDER_STATE, PLAYHEAD = range(6)
+_CHALLENGE, LOSS_REPORT, _PAUSE, _CHECKSUM, _SENDER_STATE, PLAYHEAD, HOLDINGS, _STEERING = range(8)
 NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
 _MAX_COMPOUND = MAX_DATAGRAM - 14  # SRTCP adds an index and a tag
 
@@ -97,6 +98,8 @@ class RtcpCompound:
     arrival_report: arrivals.ArrivalReport | None = None
     playhead: Playhead | None = None
     sender_state: SenderState | None = None
+    holdings: Holdings | None = None
+    steering: Steering | None = None
     challenge: bytes | None = None  # sent to an unproven address, and echoed from it
     paused_at: int | None = None  # in protocol 1: the first tick that has no picture
     checksum: tuple[int, int] | None = None  # a tick, and the CRC-32C of the picture shown
@@ -132,6 +135,10 @@ class RtcpCompound:
             packets.append(self._app(PLAYHEAD, _PLAYHEAD_FIELDS.pack(*self.playhead)))
         if self.sender_state:
             packets.append(self._app(_SENDER_STATE, _SENDER_STATE_FIELDS.pack(*self.sender_state)))
+        if self.holdings:
+            packets.append(self._app(HOLDINGS, self.holdings.serialise()))
+        if self.steering:
+            packets.append(self._app(_STEERING, self.steering.serialise()))
         if self.loss_report:
             packets.append(self._app(LOSS_REPORT, self.loss_report.serialise()))
         if self.challenge:
@@ -200,6 +207,10 @@ class RtcpCompound:
             self.sender_state = SenderState(*_SENDER_STATE_FIELDS.unpack(data))
         elif subtype == PLAYHEAD:
             self.playhead = Playhead(*_PLAYHEAD_FIELDS.unpack(data))
+        elif subtype == HOLDINGS:
+            self.holdings = Holdings.parse(data)
+        elif subtype == _STEERING:
+            self.steering = Steering.parse(data)
 
 
 def sender_ssrc(data: bytes) -> int:

@@ -18,6 +18,11 @@ def first_packet(picture: int, rate: Fraction) -> int:
     return -(-picture * SAMPLE_RATE * rate.denominator // (PACKET_SAMPLES * rate.numerator))
 
 
+def picture_of_packet(number: int, rate: Fraction) -> int:
+    """Return the picture in whose interval a packet starts."""
+    return number * PACKET_SAMPLES * rate.numerator // (SAMPLE_RATE * rate.denominator)
+
+
 def silence(count: int) -> Samples:
     return np.zeros((count, 2), np.int16)
 

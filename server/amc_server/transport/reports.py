@@ -15,7 +15,8 @@ from amc_server.transport.history import STREAMS, record_fate
 from amc_server.transport.pacing import add_round_trip
 from amc_server.transport.runs import SOUND
 from amc_wire.arrivals import CLOCK_RATE, FORMAT, OFFSET, OFFSET_RATE, RECEIVED
-from amc_wire.rtcp import APP_NAME, LOSS_REPORT, NTP_EPOCH, PLAYHEAD
+from amc_wire.holdings import FLAGS_OFFSET, URGENT
+from amc_wire.rtcp import APP_NAME, HOLDINGS, LOSS_REPORT, NTP_EPOCH, PLAYHEAD
 from amc_wire.rtcp_parts import (
     APP,
     GENERIC_NACK,
@@ -37,6 +38,8 @@ _CNAME, _LOSSES, _PLAYHEAD = (
     APP << 5 | LOSS_REPORT,
     APP << 5 | PLAYHEAD,
 )
+_HOLDINGS = APP << 5 | HOLDINGS
+_HOLDINGS_FLAGS = 12 + FLAGS_OFFSET  # from the start of the part
 _LOSS_REPORT_BYTES = 32  # of one that lists nothing
 
 
@@ -156,6 +159,7 @@ def take_report(flow: Flow, report: Datagram, now: float) -> bool:
         return False
     flow.seen_at, flow.congestion.feedback_at = max(flow.seen_at, now), now
     at, arrivals, number, is_routine, has_losses, has_nack = 0, -1, -1, True, False, False
+    is_urgent = False
     while at < report.size:
         kind, size = _kind(report, at), _part_end(report, at) - at
         if kind == _RECEPTION and size == 32:
@@ -175,6 +179,8 @@ def take_report(flow: Flow, report: Datagram, now: float) -> bool:
             number, overdue = read_number(report, at + 12, 4), read_number(report, at + 28, 4)
             has_losses |= size > _LOSS_REPORT_BYTES or overdue > 0
             on_loss_report(flow.congestion, number)
+        elif kind == _HOLDINGS and size > _HOLDINGS_FLAGS:
+            is_urgent = read_number(report, at + _HOLDINGS_FLAGS, 1) & URGENT != 0
         else:
             is_routine &= kind in (_NO_RECEPTION, _CNAME, _PLAYHEAD)
         at += size
@@ -183,7 +189,7 @@ def take_report(flow: Flow, report: Datagram, now: float) -> bool:
         _take_arrivals(flow, report, arrivals, now)
     if is_routine and number >= 0:
         patience = flow.agenda.loss_patience if has_losses else flow.agenda.patience
-        _keep(flow, report, number, now + patience)
+        _keep(flow, report, number, now if is_urgent else now + patience)
     else:
         _keep(flow, report, _ONE_OFF, now)
     return True
