@@ -25,6 +25,7 @@ from amc_lab.experiments.curve import curve_encodings, curve_through
 from amc_lab.experiments.runner import prepare_title
 from amc_settings.encoding import Encoding
 from amc_settings.methods import REPAIR_MODES
+from amc_settings.viewer import Viewer
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("AMC_TEST_DATA", ROOT.parent / "shared"))
@@ -51,6 +52,11 @@ _POLLER = httpx.Client(trust_env=False, limits=httpx.Limits(max_keepalive_connec
 
 def baseline(**settings):
     return Encoding(profile="baseline", **settings)
+
+
+def skipping(*arguments, **options):
+    """Return a viewer whose clock never stands, so that it conceals or skips what is late."""
+    return Viewer(*arguments, **({"when_late": "skip"} | options))
 
 
 def whole(*pictures):

@@ -65,7 +65,7 @@ def demo(
         _DEMO_DELAY | ({} if "loss_trace" in link else _DEMO_LOSS) | link
     )
     with flags.usage_errors():
-        viewer = replace(Viewer("amc1"), **chosen)
+        viewer = replace(Viewer("amc1", when_late="skip"), **chosen)
     if viewer.repair in ("none", "switch") or viewer.mode.is_simulated:
         raise typer.BadParameter(f"the demo cannot show repair mode {viewer.repair} beside none")
     if video:  # fail before the long steps, not after them

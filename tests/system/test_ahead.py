@@ -15,7 +15,7 @@ from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from amc_wire.rtp import is_rtcp
-from support import FRAMES, PICTURE_BYTES, RATE, SIZE, SLICES, ffmpeg_decode, whole
+from support import FRAMES, PICTURE_BYTES, RATE, SIZE, SLICES, ffmpeg_decode, skipping, whole
 
 AUTO = {"repair": "auto"}
 FIXED = AUTO | {"ahead": 0}
@@ -137,7 +137,7 @@ def test_recordings_hold_late_packets(grouped_title, tmp_path, repair, suffix):
 
 def test_a_recording_keeps_its_time_across_gaps(flashes, tmp_path):
     link, path = LinkSettings(rate=0.7 * flashes.summary["bitrate"]), tmp_path / "a.mkv"
-    report = simulate(flashes, link, Viewer(output=path))
+    report = simulate(flashes, link, skipping(output=path))
     with av.open(str(path)) as container:
         times = [round(RATE * frame.time) for frame in container.decode(video=0)]
         assert container.duration / 1e6 == pytest.approx(flashes.duration, abs=0.05)
@@ -186,7 +186,7 @@ def test_after_an_outage_stored_alternatives_spare_the_wait_for_a_key_picture(vi
 def test_lost_sound_is_resent(flashes, tmp_path):
     link = LinkSettings(loss=0.1, delay=0.03)
     resent, plain = (
-        simulate(flashes, link, Viewer(mode, latency=0.3, output=tmp_path / "a.mkv"))
+        simulate(flashes, link, skipping(mode, latency=0.3, output=tmp_path / "a.mkv"))
         for mode in ("auto", "amc1")
     )
     assert resent.sound_packets_concealed == 0 and plain.sound_packets_concealed > 20

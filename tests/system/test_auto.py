@@ -9,7 +9,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import LINKS, REPAIRS, ffmpeg, measure_curve
+from support import LINKS, REPAIRS, ffmpeg, measure_curve, skipping
 
 CLIPS = {
     "foreman": ("foreman_cif.264", 250),
@@ -35,7 +35,7 @@ class Clip:
 
     def run(self, link, capacity=None, runs=1, **viewer):
         rate = capacity and capacity * self.title.summary["bitrate"]
-        viewer = Viewer(reference=self.video, **viewer)
+        viewer = skipping(reference=self.video, **viewer)
         return simulate(self.title, LinkSettings(**link, rate=rate), viewer, runs=runs)
 
 

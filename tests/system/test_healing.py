@@ -17,7 +17,16 @@ from amc_settings.methods import CONCEALMENTS
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from amc_wire.rtp import MAX_PAYLOAD
-from support import FRAMES, PICTURE_BYTES, SIZE, SLICES, ffmpeg_decode, libav_decode, whole
+from support import (
+    FRAMES,
+    PICTURE_BYTES,
+    SIZE,
+    SLICES,
+    ffmpeg_decode,
+    libav_decode,
+    skipping,
+    whole,
+)
 
 HEALED = 1.0  # dB below the loss-free picture
 POOR_CONCEALMENT = {"conceal": "copy"}  # so that healing cannot be mistaken for good concealment
@@ -32,7 +41,7 @@ def test_nothing_lost_nothing_paid(grouped_title, tmp_path, link, repair):
     report = simulate(
         grouped_title,
         LinkSettings(**link),
-        Viewer(repair, latency=0.2, save_stream=fed),
+        skipping(repair, latency=0.2, save_stream=fed),
         save_sent=sent,
     )
     assert sent.read_bytes() == fed.read_bytes() == b"".join(grouped_title.access_units())

@@ -13,7 +13,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import LINKS, SIZE, baseline, ffmpeg, ffmpeg_decode, measure_curve
+from support import LINKS, SIZE, baseline, ffmpeg, ffmpeg_decode, measure_curve, skipping
 
 COUNT = 30
 ALL_ALTERNATIVES = 100  # as max_size
@@ -149,6 +149,6 @@ def foreman(data, tmp_path_factory):
 def test_at_equal_wire_bytes_it_beats_baseline(foreman, tmp_path, link, ahead):
     video, high, curve = foreman
     old = prepare(video, tmp_path / "a.amc", baseline(qp=30), frames=120)
-    viewer = Viewer(ahead=ahead, reference=video)
+    viewer = skipping(ahead=ahead, reference=video)
     reports = [simulate(one, LinkSettings(**LINKS[link]), viewer, runs=4) for one in (high, old)]
     assert np.diff([curve.price(one.wire_bytes, one.psnr_y) for one in reports]) > 0

@@ -26,7 +26,7 @@ from amc_title.reader import Title
 from amc_wire.h264 import is_enhancement
 from amc_wire.request import SessionRequest
 from amc_wire.rtp import RESEND, RtpPacket, is_rtcp
-from support import DATA, amc, amc_json, server
+from support import DATA, amc, amc_json, server, skipping
 
 VIDEO = DATA / "video/foreman_qcif.mkv"
 
@@ -126,7 +126,10 @@ def test_the_base_layer_is_resent_first(titles, monkeypatch):
     viewer = Viewer("resend", latency=1, rendition=0)
     lost = [(5, 1), (6, 0), (6, 1), (7, 0)]  # one burst, which starts with an enhancement slice
     scenario = Scenario(
-        titles["spatial"], LinkSettings(delay=0.02), replace(viewer, ahead=5), drop=lost
+        titles["spatial"],
+        LinkSettings(delay=0.02),
+        replace(viewer, ahead=5, when_late="skip"),
+        drop=lost,
     )
     layers = [layer for layer, _ in resends_in(monkeypatch, scenario)[1]]
     assert layers == [False, False, True, True]
@@ -146,7 +149,8 @@ def test_each_operation_point_costs_less_and_shows_less(titles):
 def test_temporal_levels_come_back_within_a_group(titles, tmp_path):
     encoding = Encoding(layers="spatial", bframes=15, gop=97)
     title = prepare(VIDEO, tmp_path / "a.amc", encoding, frames=97)
-    report = simulate(title, LinkSettings(delay=0.05, rate=0.6 * title.summary["bitrate"]))
+    link = LinkSettings(delay=0.05, rate=0.6 * title.summary["bitrate"])
+    report = simulate(title, link, skipping())
     assert max(report.rendition_by_frame) > 3 and set(report.rendition_by_frame[-16:]) == {3}
     assert report.frames_held < title.frames / 4
     best, *_, base, keys = LayeredTitle(title).renditions
@@ -155,7 +159,7 @@ def test_temporal_levels_come_back_within_a_group(titles, tmp_path):
 
 
 def test_a_slow_link_loses_layers_and_not_pictures(titles):
-    title, viewer = titles["spatial"], Viewer(reference=VIDEO, latency=0.5)
+    title, viewer = titles["spatial"], skipping(reference=VIDEO, latency=0.5)
     fitting = 8 * wire_rate(LayeredTitle(title).rendition(2), with_sound=False)
     link = LinkSettings(delay=0.02, rate=1.1 * fitting)
     free, pinned = (simulate(title, link, replace(viewer, rendition=one)) for one in (None, 0))

@@ -10,14 +10,13 @@ from amc_client.connection import Connection
 from amc_server.session.description import WorkerIndex
 from amc_server.workers import ticks
 from amc_server.workers.media_port import MediaPort
-from amc_settings.viewer import Viewer
 from amc_wire import udp
 from amc_wire.request import SessionRequest
-from support import FRAMES
+from support import FRAMES, skipping
 
 pytestmark = pytest.mark.realtime
 
-VIEWER = Viewer("auto", latency=1.0)
+VIEWER = skipping("auto", latency=1.0)
 
 
 async def until(condition):

@@ -37,7 +37,10 @@ METHODS = {
     "nnec": ({"nnec": True, "fmo": "checkerboard"}, {"conceal": "nnec"}),
     "checkerboard, amc1": ({"fmo": "checkerboard"}, {"repair": "amc1"}),
     "checkerboard, amc2": ({"fmo": "checkerboard"}, {"repair": "amc2"}),
-    "interleaved, auto": ({"fmo": "interleaved"}, {"repair": "auto", "latency": 0.3}),
+    "interleaved, auto": (
+        {"fmo": "interleaved"},
+        {"repair": "auto", "latency": 0.3, "when_late": "skip"},
+    ),
     "interleaved, amc": ({"fmo": "interleaved"}, {"repair": "amc", "latency": 0.01}),
     "all with amc": (
         {"loss_aware": "maps", "nnec": True, "redundant_qp": 40, "side_info": True},

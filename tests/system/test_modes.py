@@ -11,7 +11,7 @@ from amc_settings.encoding import Encoding
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import FRAMES, REPAIRS, SIZE, SLICES, ffmpeg_decode, whole
+from support import FRAMES, REPAIRS, SIZE, SLICES, ffmpeg_decode, skipping, whole
 
 SLOW = {"loss": 0.05, "delay": 0.1}
 
@@ -105,7 +105,7 @@ def test_the_cap_holds_and_what_it_allows_is_used(title, video, repair):
 @pytest.mark.parametrize("trace", ["verizon_evdo.down", "verizon_lte.down"])
 def test_the_cap_holds_on_the_capacity_traces(data, title, trace):
     link = LinkSettings(loss=0.1, delay=0.04, rate_trace=read_rate_trace(data / "traces" / trace))
-    report = simulate(title, link, Viewer(max_overhead=0.05))
+    report = simulate(title, link, skipping(max_overhead=0.05))
     assert report.frames == FRAMES and 0 < report.overhead <= 0.05
 
 

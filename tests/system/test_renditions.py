@@ -28,7 +28,7 @@ from amc_title.format import TitleError
 from amc_title.prepare import prepare
 from amc_title.reader import Title
 from amc_wire.rtp import Position, RtpPacket
-from support import REPAIRS, SIZE, ffmpeg, ffmpeg_decode, source_pictures
+from support import REPAIRS, SIZE, ffmpeg, ffmpeg_decode, skipping, source_pictures
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +135,7 @@ class Scripted(Chooser):
 def switched(title, script, link=None, viewer=None, save_sent=None, **options):
     chooser = functools.partial(Scripted, script=script)
     scenario = Scenario(
-        title, link or LinkSettings(), viewer or Viewer(), chooser=chooser, **options
+        title, link or LinkSettings(), viewer or skipping(), chooser=chooser, **options
     )
     return scenario.run(0, None, save_sent)
 

@@ -17,12 +17,12 @@ from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_wire.request import SessionRequest
 from amc_wire.rtp import RtpPacket, is_media
-from support import ffmpeg_decode
+from support import ffmpeg_decode, skipping
 
 
 def shortfall(title, video, link=None, viewer=None, **options):
     """Each picture's PSNR below that without loss, and the report."""
-    viewer = Viewer(reference=video, **({"repair": "amc1"} | (viewer or {})))
+    viewer = skipping(reference=video, **({"repair": "amc1"} | (viewer or {})))
     report = simulate(title, LinkSettings(**(link or {})), viewer, **options)
     clean = simulate(title, None, Viewer(reference=video))
     return np.subtract(clean.psnr_y_by_frame, report.psnr_y_by_frame), report
@@ -45,7 +45,7 @@ class RecordingScreen(Screen):
 
 @contextlib.contextmanager
 def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, **numbers):
-    viewer = Viewer(**({"repair": "amc1"} | (viewer or {})))
+    viewer = skipping(**({"repair": "amc1"} | (viewer or {})))
     request, mode = SessionRequest.of(viewer, title.name, loop=loop), viewer.mode
     description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
         update=numbers

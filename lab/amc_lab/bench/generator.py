@@ -55,7 +55,8 @@ class LoadGenerator(contextlib.AbstractAsyncContextManager["LoadGenerator"]):
 
     async def add(self, repair: str, count: int = 1, over: float = 0.0) -> None:
         """Arrivals are spread `over` some seconds, so that key pictures do not coincide."""
-        viewer, loop = Viewer(repair), asyncio.get_running_loop()
+        viewer = Viewer(repair, when_late="skip")
+        loop = asyncio.get_running_loop()
         start, request = loop.time(), SessionRequest.of(viewer, "clip", loop=True)
         for offset in sorted(self._random.uniform(0, over) for _ in range(count)):
             await asyncio.sleep(start + offset - loop.time())

@@ -72,7 +72,7 @@ def _client(setting: Setting, name: str, viewer: Viewer) -> Figure:
 def client(setting: Setting) -> Iterator[Figure]:
     """SRTP, loss detection, feedback, playout, concealment and decoding, without the socket."""
     yield _client(setting, "Client", Viewer("amc1"))
-    yield _client(setting, "Client, auto", Viewer())
+    yield _client(setting, "Client, auto", Viewer(when_late="skip"))
 
 
 def preparing(setting: Setting) -> Iterator[Figure]:

@@ -140,7 +140,10 @@ def _steps(given: dict[str, Any]) -> tuple[Step, ...]:
 def make_cell(common: Settings, own: Settings, traces: Path | None) -> Cell:
     """`common` holds for all series at a point, and `own` is what one of them overrides."""
     given = _given(overlaid(common, own))
-    capacity, steps, viewer = _capacity(given, common), _steps(given), _build(Viewer, given)
+    capacity = _capacity(given, common)
+    steps = _steps(given)
+    # Quality can be compared only between viewers that keep to the same clock.
+    viewer = _build(Viewer, {"when_late": "skip"} | given)
     pairs = (item.partition(":") for item in str(given.get("drop", "")).split(",") if item)
     return Cell(
         make_encoding(given),

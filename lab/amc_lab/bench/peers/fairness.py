@@ -86,7 +86,7 @@ def split_of(passages: Sequence[Passage], rival: str, start: float, capacity_byt
 async def _watch(url: str, path: Route, network: _Network) -> None:
     """Loop the title until cancelled."""
     playback = Playback((path.host, network.server.media_port), loop=True)
-    await Player(url, playback, Viewer()).run()
+    await Player(url, playback, Viewer(when_late="skip")).run()
 
 
 @contextlib.asynccontextmanager

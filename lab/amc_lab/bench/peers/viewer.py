@@ -1,4 +1,4 @@
-"""amcstream's default viewer, playing from a real server through the proxy."""
+"""amcstream's viewer in mode auto, playing from a real server through the proxy."""
 
 import contextlib
 import time
@@ -26,7 +26,7 @@ async def play(server: Server, title: Title, link: LinkSettings) -> PeerResult:
     with contextlib.closing(Proxy((LOOPBACK, 0), (LOOPBACK, server.media_port), link)) as proxy:
         proxy.tap = meter = LinkMeter(is_media)
         url = f"{server.url}/titles/{title.name}"
-        await Player(url, Playback(proxy.address), Viewer(), note).run()
+        await Player(url, Playback(proxy.address), Viewer(when_late="skip"), note).run()
     start, stalled = start_and_stall(dict(enumerate(times)), float(1 / title.rate))
     damaged = count_damaged(title, dict(enumerate(checksums)))
     return PeerResult(meter.since_first_media(start), damaged, stalled, meter.wire_bytes)
