@@ -6,6 +6,7 @@
 /** @import {Description} from "./wire/messages.js" */
 import { ServerError } from "./api.js";
 import { Connection, checkBrowser, openSession } from "./connection.js";
+import { DecoderDelay } from "./decode/delay.js";
 import { configOf } from "./decode/frames.js";
 import { parameterSetsOf } from "./decode/parameter-sets.js";
 import { ConcealingDecoder } from "./decode/pictures.js";
@@ -16,8 +17,6 @@ import { Receiver } from "./receive/receiver.js";
 import { modulo } from "./wire/numbers.js";
 import { structureOf } from "./wire/structure.js";
 
-const DECODING = 0.05; // seconds from a tick to its picture's and sound's leaving the page
-
 /** @implements {Playback} */
 export class HealedPlayback {
   /** @type {RemoteSession | null} */
@@ -25,6 +24,7 @@ export class HealedPlayback {
   /** @type {Description | null} */
   description = null;
   #setting;
+  #delay = new DecoderDelay();
   #presenter;
   #closing = new AbortController();
   /** @type {Receiver | undefined} */
@@ -45,7 +45,7 @@ export class HealedPlayback {
   /** @param {Setting} setting */
   constructor(setting) {
     this.#setting = setting;
-    this.#presenter = new Presenter(setting.canvas);
+    this.#presenter = new Presenter(setting.canvas, this.#delay);
   }
 
   get isSoundBlocked() {
@@ -111,6 +111,7 @@ export class HealedPlayback {
       ["Transport", "WebTransport"],
       ["Picture", `${this.#setting.canvas.width}×${this.#setting.canvas.height}`],
       ["Shown, held, dropped", `${drawn}, ${this.#held}, ${dropped}`],
+      ["Decoder delay", `${Math.round(1000 * this.#delay.seconds)} ms`],
       ["Macroblocks concealed", `${this.#decoder?.concealed ?? 0}`],
     ];
   }
@@ -127,8 +128,8 @@ export class HealedPlayback {
     this.#poll();
     connection.read((datagram) => {
       receiver.receive(datagram, now());
-      // A hidden page's timers are slow, but its datagrams are not.
-      if (document.hidden) this.#poll();
+      // Off screen, timers are slow, but datagrams are not.
+      if (this.#presenter.isOffScreen) this.#poll();
       else this.#wakeBy(receiver.deadline);
     });
   }
@@ -159,16 +160,22 @@ export class HealedPlayback {
     return modulo(jumps - this.#jumps, 256) < 128;
   }
 
+  /** Pictures wait for the sound device too. */
+  get #soundLatency() {
+    return this.#sound?.latency ?? 0;
+  }
+
   /** @param {TimedDue} due */
   async #play(due) {
     const { shown } = due;
-    const at = due.at + DECODING + (this.#sound?.latency ?? 0);
+    const at = due.at + this.#soundLatency;
     const isWanted = shown && this.#isCurrent(shown.jumps);
     if (isWanted) {
       this.#jumps = shown.jumps; // the server may have made some of its own
-      this.#sound?.play(due.sound, at - shown.tick * this.#interval);
+      this.#sound?.play(due.sound, at + this.#delay.seconds - shown.tick * this.#interval);
     }
-    const frame = await this.#decoder?.show(due, this.#presenter.isBehind);
+    const frame = await this.#decoder?.show(due, this.#delay.isBehind);
+    if (frame) this.#delay.measure(now() - due.at);
     if (!isWanted) frame?.close();
     else if (!frame) this.#held++;
     else this.#presenter.add(frame, at, () => this.#isCurrent(shown.jumps) && this.#setting.onPicture(shown.display * this.#interval));
@@ -177,7 +184,7 @@ export class HealedPlayback {
   async #finish() {
     this.#isFinishing = true;
     await this.#decoder?.flush();
-    setTimeout(this.#setting.onEnd, 1000 * (DECODING + (this.#sound?.latency ?? 0) + 2 * this.#interval));
+    setTimeout(this.#setting.onEnd, 1000 * (this.#delay.seconds + this.#soundLatency + 2 * this.#interval));
   }
 }
 

@@ -1,8 +1,10 @@
 // A VideoDecoder whose frames are asked for by tick. Frames are scarce, so any that nobody will ask for is closed.
 
 /** @import {Bytes} from "../wire/bytes.js" */
+/** @import {Colour} from "./colour.js" */
 /** @import {ParameterSets} from "./parameter-sets.js" */
 import { concat } from "../wire/bytes.js";
+import { colorSpaceOf } from "./colour.js";
 
 /** @typedef {{place: number, frame: Promise<VideoFrame | null>}} Expected */
 
@@ -18,6 +20,7 @@ export class FrameDecoder {
   /** The newest that has come out. @type {VideoFrame | null} */
   last = null;
   #decoder;
+  #colorSpace;
   #version = 0;
   /** @type {ParameterSets | null} */
   #sets = null;
@@ -26,15 +29,16 @@ export class FrameDecoder {
   /** By timestamp. @type {Map<number, (frame: VideoFrame | null) => void>} */
   #awaited = new Map();
 
-  /** @param {(error: Error) => void} onError */
-  constructor(onError) {
+  /** @param {Colour} colour @param {(error: Error) => void} onError */
+  constructor(colour, onError) {
+    this.#colorSpace = colorSpaceOf(colour);
     this.#decoder = new VideoDecoder({ output: (frame) => this.#deliver(frame), error: onError });
   }
 
   /** An IDR picture follows. @param {ParameterSets} sets */
   restart(sets) {
     this.#version = (this.#version + 1) % VERSIONS;
-    if (sets !== this.#sets) this.#decoder.configure(configOf(sets));
+    if (sets !== this.#sets) this.#decoder.configure({ ...configOf(sets), colorSpace: this.#colorSpace });
     this.#sets = sets;
   }
 

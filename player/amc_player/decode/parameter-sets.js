@@ -1,13 +1,16 @@
-// As much of an SPS and its PPS as a slice header needs (7.3.2.1, 7.3.2.2). The server has checked them.
+// As much of an SPS and its PPS as a slice header and a decoder need (7.3.2.1, 7.3.2.2). The server has checked them.
 
 /** @import {Bytes} from "../wire/bytes.js" */
+/** @import {Colour} from "./colour.js" */
 /** @import {Rendition} from "../wire/messages.js" */
 import { fromBase64 } from "../wire/bytes.js";
 import { BitReader } from "./bits.js";
+import { completeColour, UNTAGGED } from "./colour.js";
 
 /** @typedef {ReturnType<typeof parameterSetsOf>} ParameterSets */
 
 const HIGH_PROFILE = 100;
+const EXTENDED_SAR = 255;
 
 /** @param {BitReader} reader */
 function skipScalingLists(reader) {
@@ -15,6 +18,27 @@ function skipScalingLists(reader) {
     let left = reader.flag() ? (list < 6 ? 16 : 64) : 0;
     for (let scale = 8; scale && left; left--) scale = (scale + reader.se()) & 255;
   }
+}
+
+/** Read from frame_mbs_only_flag up to the colour description of the VUI (E.1.1). @param {BitReader} reader @returns {Colour} */
+function parseColour(reader) {
+  if (!reader.flag()) reader.flag(); // mb_adaptive_frame_field_flag
+  reader.flag(); // direct_8x8_inference_flag
+  const isCropped = reader.flag();
+  for (let side = 0; isCropped && side < 4; side++) reader.ue();
+  const hasVui = reader.flag();
+  if (!hasVui) return UNTAGGED;
+  const hasAspectRatio = reader.flag();
+  if (hasAspectRatio && reader.bits(8) === EXTENDED_SAR) reader.bits(32);
+  const hasOverscan = reader.flag();
+  if (hasOverscan) reader.flag();
+  const hasSignalType = reader.flag();
+  if (!hasSignalType) return UNTAGGED;
+  reader.bits(3); // video_format
+  const isFullRange = reader.flag();
+  const hasDescription = reader.flag();
+  if (!hasDescription) return { ...UNTAGGED, isFullRange };
+  return { primaries: reader.bits(8), transfer: reader.bits(8), matrix: reader.bits(8), isFullRange };
 }
 
 /** @param {Bytes} nal */
@@ -32,7 +56,7 @@ function parseSps(nal) {
   reader.flag();
   const [columns, rows] = [1 + reader.ue(), 1 + reader.ue()];
   const codec = `avc1.${[...nal.subarray(1, 4)].map((byte) => byte.toString(16).padStart(2, "0")).join("")}`;
-  return { codec, frameNumberBits, orderCountBits, columns, macroblocks: columns * rows };
+  return { codec, frameNumberBits, orderCountBits, columns, macroblocks: columns * rows, tags: parseColour(reader) };
 }
 
 /** @param {Bytes} nal */
@@ -54,4 +78,9 @@ function parsePps(nal) {
 export function parameterSetsOf({ sps, pps, width, height }) {
   const nals = [fromBase64(sps), fromBase64(pps)];
   return { nals, width, height, ...parseSps(nals[0]), ...parsePps(nals[1]) };
+}
+
+/** All renditions are shown in the colours of the best, whose size is nearest to the source's. @param {Rendition[]} renditions */
+export function colourOf([best]) {
+  return completeColour(parameterSetsOf(best).tags, best.height);
 }

@@ -14,7 +14,7 @@ import { B_SLICE, I_SLICE } from "../wire/structure.js";
 import { Backdrop } from "./backdrop.js";
 import { lostRuns, writeFiller } from "./filler.js";
 import { FrameDecoder } from "./frames.js";
-import { parameterSetsOf } from "./parameter-sets.js";
+import { colourOf, parameterSetsOf } from "./parameter-sets.js";
 import { expectedHeader, parseSlice } from "./slice-header.js";
 
 export class ConcealingDecoder {
@@ -42,7 +42,7 @@ export class ConcealingDecoder {
     [this.#sets] = this.#setsById.values();
     this.#structure = structure;
     this.#interval = description.rateDenominator / description.rateNumerator;
-    this.#frames = new FrameDecoder(onError);
+    this.#frames = new FrameDecoder(colourOf(description.renditions), onError);
     this.#onError = onError;
   }
 

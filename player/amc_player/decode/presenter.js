@@ -1,7 +1,9 @@
 // Drawing each frame at its time.
 
+/** @import {DecoderDelay} from "./delay.js" */
+
 const HALF_REFRESH = 0.008; // seconds
-const MOST_LATENESS = 0.2; // of a frame out of the decoder, beyond which that is too slow
+const MISSED_REFRESH = 0.1; // seconds after its time, when a frame stops waiting for the screen
 
 export const now = () => performance.now() / 1000;
 
@@ -9,33 +11,49 @@ export class Presenter {
   drawn = 0;
   /** Frames that a later one overtook before the screen was refreshed. */
   dropped = 0;
-  isBehind = false;
   #canvas;
+  #delay;
   /** @type {{frame: VideoFrame, at: number, onDrawn: () => void}[]} */
   #waiting = [];
   #request = 0;
   #isClosed = false;
+  #isInViewport = true;
+  #observer = new IntersectionObserver((entries) => {
+    this.#isInViewport = entries[entries.length - 1].isIntersecting;
+  });
 
-  /** @param {HTMLCanvasElement} canvas */
-  constructor(canvas) {
+  /** @param {HTMLCanvasElement} canvas @param {DecoderDelay} delay */
+  constructor(canvas, delay) {
     this.#canvas = canvas;
+    this.#delay = delay;
+    this.#observer.observe(canvas);
   }
 
-  /** It closes the frame. @param {VideoFrame} frame @param {number} at @param {() => void} onDrawn */
+  /** A browser slows the timers of a hidden page, and of an iframe that is scrolled away, and does not refresh either. */
+  get isOffScreen() {
+    return document.hidden || !this.#isInViewport;
+  }
+
+  /** Draw a frame at `at` plus the decoder's delay, and then close it. @param {VideoFrame} frame @param {number} at @param {() => void} onDrawn */
   add(frame, at, onDrawn) {
     if (this.#isClosed) return frame.close();
-    this.isBehind = now() - at > MOST_LATENESS;
     this.#waiting.push({ frame, at, onDrawn });
     this.#waiting.sort((a, b) => a.at - b.at);
-    // A hidden page is never refreshed, and the decoder would run out of frames.
-    if (document.hidden) this.#drawDue();
+    // Where no refresh comes, frames would pile up until the decoder has none left.
+    if (this.#lateness(this.#waiting[0].at) > MISSED_REFRESH) this.#drawDue();
     this.#request ||= requestAnimationFrame(() => this.#refresh());
   }
 
   close() {
     this.#isClosed = true;
+    this.#observer.disconnect();
     cancelAnimationFrame(this.#request);
     for (const { frame } of this.#waiting.splice(0)) frame.close();
+  }
+
+  /** @param {number} at */
+  #lateness(at) {
+    return now() - at - this.#delay.seconds;
   }
 
   #refresh() {
@@ -44,7 +62,8 @@ export class Presenter {
   }
 
   #drawDue() {
-    const due = this.#waiting.splice(0, this.#waiting.findLastIndex(({ at }) => at <= now() + HALF_REFRESH) + 1);
+    const count = this.#waiting.findLastIndex(({ at }) => this.#lateness(at) >= -HALF_REFRESH) + 1;
+    const due = this.#waiting.splice(0, count);
     const newest = due.at(-1);
     if (!newest) return;
     const { displayWidth: width, displayHeight: height } = newest.frame;

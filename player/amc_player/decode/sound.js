@@ -13,6 +13,7 @@ export class SoundPlayer {
   /** Of each packet in the decoder, whose own timestamps close up over a gap. @type {{start: number, origin: number}[]} */
   #decoding = [];
   #origin = -Infinity; // of sample 0, on the context's clock
+  #scheduledUntil = 0;
 
   /** @param {(error: Error) => void} onError */
   constructor(onError) {
@@ -63,7 +64,9 @@ export class SoundPlayer {
     const wanted = packet.origin - now() + this.#context.currentTime - this.latency;
     if (Math.abs(wanted - this.#origin) > MOST_DRIFT) this.#origin = Math.round(wanted * SAMPLE_RATE) / SAMPLE_RATE;
     const at = this.#origin + packet.start / SAMPLE_RATE;
-    if (at < this.#context.currentTime) return;
+    // When the delay falls, packets are left out until the sound has caught up, so that no two are heard at once.
+    if (at < this.#context.currentTime || at + buffer.duration / 2 < this.#scheduledUntil) return;
+    this.#scheduledUntil = at + buffer.duration;
     const source = new AudioBufferSourceNode(this.#context, { buffer });
     source.connect(this.#gain);
     source.start(at);
