@@ -22,6 +22,7 @@ const ICONS = {
   sound: `${SPEAKER}M15.5 9a4 4 0 0 1 0 6M18 6.5a7.5 7.5 0 0 1 0 11`,
   muted: `${SPEAKER}M16 9.5l5 5M21 9.5l-5 5`,
   statistics: "M6 19v-6M12 19V5M18 19v-9",
+  inset: "M9 19H3V5h18v5M13 14h8v5h-8z",
   enlarge: "M4 9V4h5M15 4h5v5M20 15v5h-5M9 20H4v-5",
   shrink: "M9 4v5H4M20 9h-5V4M15 20v-5h5M4 15h5v5",
 };

@@ -15,11 +15,18 @@ STYLE.replaceSync(`
 .screen { touch-action: manipulation; }
 .screen > * { background: #000; }
 .failed .screen { opacity: 0.3; }
-.frame:not(.active, .paused) .screen { cursor: none; }
+.idle .screen { cursor: none; }
 :focus-visible { outline: 2px solid var(--accent); outline-offset: -2px; }
+/* The picture would cover the element's own outline. The ring also stands in for that of a control that has faded. */
+:host(:focus-visible) { outline: none; }
+:host(:focus-visible) .frame::after, .idle:has(:focus-visible)::after {
+  content: ""; position: absolute; inset: 0; border: 3px solid var(--accent); box-shadow: inset 0 0 0 1px #000; pointer-events: none;
+}
+:host(:fullscreen) .frame.idle::after { content: none; }
 
 button { display: grid; place-items: center; flex: none; width: 40px; height: 40px; padding: 0; border: 0; border-radius: 8px; background: none; color: inherit; cursor: pointer; }
-button:hover, select:hover { background: rgb(255 255 255 / 0.16); }
+button:disabled { opacity: 0.4; cursor: default; }
+@media (hover: hover) { :where(button:enabled, .menu):hover { background: rgb(255 255 255 / 0.16); } }
 button[aria-pressed="true"] { color: var(--accent); }
 svg { width: 22px; fill: none; stroke: currentColor; stroke-width: 2; stroke-linecap: round; stroke-linejoin: round; }
 [data-icon="play"] svg, [data-icon="pause"] svg { fill: currentColor; }
@@ -30,7 +37,8 @@ svg { width: 22px; fill: none; stroke: currentColor; stroke-width: 2; stroke-lin
 .start:hover { background: var(--accent); color: #000; }
 .start svg { width: 32px; }
 .error { font-size: 15px; text-align: center; overflow-wrap: anywhere; }
-.error:empty { position: absolute; }
+.wait { padding: 2px 10px; border-radius: 8px; background: var(--veil); }
+.error:empty, .wait:empty { position: absolute; padding: 0; }
 .spinner { display: none; width: 48px; height: 48px; border: 4px solid var(--veil); border-top-color: #fff; border-radius: 50%; }
 .waiting .spinner { display: block; animation: turn 0.9s linear infinite, appear 0.4s step-end; }
 @keyframes turn { to { rotate: 1turn; } }
@@ -46,28 +54,36 @@ dd { text-align: right; }
 .bar { position: absolute; inset: auto 0 0; padding: 24px 8px 2px; background: linear-gradient(transparent, rgb(0 0 0 / 0.8)); pointer-events: none; }
 .bar > * { pointer-events: auto; }
 .bar, .notice { transition: opacity 0.25s; }
-.frame:not(.active, .paused, .waiting, :has(:focus-visible, select:focus)) :is(.bar, .notice) { opacity: 0; }
-.frame:not(.active, .paused, .waiting, :has(select:focus)) .bar > * { pointer-events: none; }
-.row { display: flex; align-items: center; gap: 2px; }
-.time { margin: 0 auto 0 8px; white-space: nowrap; }
-select { min-width: 0; height: 32px; padding: 0 4px; border: 0; border-radius: 8px; background: none; color: inherit; font: inherit; cursor: pointer; field-sizing: content; }
-option { background: #161c25; }
+.idle :is(.bar, .notice) { opacity: 0; }
+.idle .bar > * { pointer-events: none; }
+.row, .buttons { display: flex; align-items: center; justify-content: space-between; gap: 2px; }
+.time { margin-left: 8px; white-space: nowrap; }
+.menu { position: relative; display: grid; place-items: center; min-width: 40px; height: 40px; padding: 0 6px; border-radius: 8px; font-weight: 600; }
+select { position: absolute; inset: 0; width: 100%; appearance: none; border: 0; border-radius: inherit; background: none; color: transparent; font: 14px system-ui, sans-serif; cursor: pointer; }
+option { background: #161c25; color: #fff; }
 
 input {
-  --filled: 0%; --buffered: 0%; appearance: none; height: 20px; cursor: pointer;
-  background: linear-gradient(to right, var(--accent) var(--filled), #ffffff99 0 var(--buffered), #ffffff45 0) center / 100% 4px no-repeat;
+  --filled: 0%; --buffered: none; --loaded: #ffffff80; appearance: none; height: 20px; cursor: pointer;
+  background: center / 100% 4px no-repeat;
+  background-image: linear-gradient(to right, var(--accent) var(--filled), transparent 0), var(--buffered), linear-gradient(#ffffff45 0 0);
 }
 input::-webkit-slider-thumb { appearance: none; width: 12px; height: 12px; border-radius: 50%; background: #fff; }
 input::-moz-range-thumb { width: 12px; height: 12px; border: 0; border-radius: 50%; background: #fff; }
 .seek { display: block; width: calc(100% - 16px); margin: 0 8px -4px; }
 .volume { width: 72px; }
 
-@container (width < 480px) {
+@container (width < 540px) {
+  .row, .buttons { gap: 0; }
   .volume, .notice:has(+ dl:not([hidden])) { display: none; }
   .bar { padding-inline: 2px; }
+  .time { position: absolute; left: 2px; top: 10px; text-shadow: 0 0 3px #000, 0 0 3px #000; pointer-events: none; }
   .start { width: 48px; height: 48px; }
   .start svg { width: 24px; }
   .error { font-size: 13px; }
+}
+@container (width < 300px) {
+  .buttons, .row button, .menu { flex: 0 1 auto; min-width: 0; }
+  .menu { padding: 0 2px; font-size: 11px; }
 }
 @media (prefers-reduced-motion) { .waiting .spinner { animation-duration: 3s, 0.4s; } }
 `);
