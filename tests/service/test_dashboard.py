@@ -168,6 +168,7 @@ def test_signing_in_and_out(page, title):
         page.get_by_role("button", name="Sign in").click()
         page.get_by_role("link", name="Play clip").click()
         assert_plays(page)
+        expect(page.locator("amc-player")).to_be_focused()
         expect(page.get_by_role("button", name="Delete")).to_be_hidden()
 
 
@@ -181,7 +182,8 @@ def test_a_link_plays_for_a_stranger(page, title, tmp_path):
         page.context.clear_cookies()
         page.goto(link)
         expect(page.locator("h1")).to_have_text(AWKWARD_NAME)
-        page.locator("amc-player").press("k")
+        expect(page.locator("amc-player")).to_be_focused()
+        page.keyboard.press("k")
         assert_plays(page)
 
 

@@ -22,10 +22,17 @@ function ladder(renditions) {
   return element("div", element("h3", "Renditions"), element("ol.ladder", ...renditions.map(rung)));
 }
 
+/** A title that appears while the user is busy elsewhere on the page leaves the focus alone. */
+function focusIfUnclaimed(player) {
+  if (document.activeElement === document.body) player.focus({ preventScroll: true });
+}
+
 function playable(title, autoplay) {
   const player = element("amc-player");
   player.toggleAttribute("autoplay", autoplay);
   player.setAttribute("src", `titles/${encodeURIComponent(title.name)}`);
+  // The keys should work at once. By the time of this event, the player is on the page.
+  player.addEventListener("loadedmetadata", () => focusIfUnclaimed(player), { once: true });
   const figures = tiles(FACTS);
   figures.update(title);
   const session = element("a.quiet", { hidden: true }, "This session's charts ↗");
