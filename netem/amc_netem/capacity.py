@@ -17,23 +17,28 @@ class Admission(NamedTuple):
 
 
 class _Trace:
-    """It starts, at `offset` seconds in, with the first packet, and repeats."""
+    """It starts at `offset` seconds in, with the first packet at the latest, and repeats."""
 
     def __init__(self, milliseconds: Sequence[int], offset: float) -> None:
         self._times, self._offset = milliseconds, offset
         self._origin: float | None = None
         self._spent = 0  # bytes of capacity used or gone by
 
-    def send(self, size: int, now: float, deadline: float) -> float | None:
-        """When the packet has left, or None if that would be after the deadline."""
+    def start(self, now: float) -> float:
+        """Start unless it has. Return the time at which its first millisecond began."""
         if self._origin is None:
             self._origin = now - self._offset
+        return self._origin
+
+    def send(self, size: int, now: float, deadline: float) -> float | None:
+        """When the packet has left, or None if that would be after the deadline."""
+        origin = self.start(now)
         times = self._times
-        laps, within = divmod(1000 * (now - self._origin), times[-1])
+        laps, within = divmod(1000 * (now - origin), times[-1])
         gone_by = int(laps) * len(times) + bisect.bisect_left(times, within)
         spent = max(self._spent, gone_by * TRACE_PACKET) + size
         laps, index = divmod((spent - 1) // TRACE_PACKET, len(times))
-        leaves = self._origin + (laps * times[-1] + times[index]) / 1000
+        leaves = origin + (laps * times[-1] + times[index]) / 1000
         if leaves > deadline:
             return None
         self._spent = spent
@@ -71,6 +76,11 @@ class Bottleneck:
         if (times := settings.rate_trace) != self._settings.rate_trace:
             self._trace = _Trace(times, trace_offset) if times else None
         self._settings = settings
+
+    def start_trace(self, now: float) -> None:
+        """Let the trace run from now, and not only from the first packet."""
+        if self._trace:
+            self._trace.start(now)
 
     def admit(self, size: int, now: float) -> Admission | None:
         """Queue a packet, unless it would wait too long or the queue has no room for it."""

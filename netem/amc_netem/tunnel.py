@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 from collections.abc import Callable
 
+from amc_netem.link import Link
 from amc_netem.relay import Relay
 from amc_settings.link import LinkSettings
 from amc_wire.udp import Address
@@ -41,10 +43,22 @@ class Tunnel(Relay):
 
     def __init__(self, server: int, client: int, settings: LinkSettings) -> None:
         super().__init__(settings, same_losses=False, shared=False)
-        self._link = self._add_link()
-        self._link.header_bytes = 0  # these packets come with their headers
+        self._link = self._add_ip_link()
         self._server = _Device(server, self._from_server)
         self._client = _Device(client, self._from_client)
+
+    def _add_ip_link(self) -> Link:
+        link = self._add_link()
+        link.header_bytes = 0  # these packets come with their headers
+        return link
+
+    def restart(self, settings: LinkSettings) -> None:
+        """Go on as a new tunnel would, with the trace starting now. Packets under way arrive."""
+        self._remove_link(self._link)
+        self._flow_numbers = itertools.count()  # so that a seed always gives the same losses
+        self.configure(settings)
+        self._link = self._add_ip_link()
+        self._link.bottleneck.start_trace(self._now())
 
     def close(self) -> None:
         super().close()
