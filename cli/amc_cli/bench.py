@@ -1,5 +1,6 @@
 """The `bench` command."""
 
+import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from amc_lab.bench.peers.fairness import Contest
     from amc_lab.bench.setting import Figure
     from amc_lab.bench.table import Result
+    from amc_lab.bench.watch.comparison import WatchResult
 
 
 def _number(value: float) -> str:
@@ -57,7 +59,42 @@ def _contest_line(contest: "Contest") -> str:
     return line + f"queue delay {contest.queue_delay_p95:.3f} s, 95th percentile"
 
 
-_LINES: dict[str, Callable[[Any], str]] = {"peers": _score_line, "fairness": _contest_line}
+_WATCH_PHRASES = {
+    "start_seconds": "starts in {:.2f} s",
+    "frozen_seconds": "{:.2f} s frozen",
+    "never_shown_seconds": "{:.2f} s never shown",
+    "psnr": "{:.2f} dB",
+    "opening_psnr": "{:.2f} dB in the first 12 s",
+    "link_bytes": "{:,.0f} bytes",
+    "seek_inside_seconds": "a seek inside the buffer takes {:.2f} s",
+    "seek_inside_miss": "lands {:g} pictures off",
+    "seek_outside_seconds": "a seek outside the buffer takes {:.2f} s",
+    "seek_outside_miss": "lands {:g} pictures off",
+    "pictures_unseen": "{:.0f} pictures unseen by the probe",
+    "longest_blind_seconds": "probe blind for at most {:.2f} s",
+}
+
+
+def _watch_line(result: "WatchResult") -> str:
+    if result.kind == "mean":
+        label = f"Mean of the whole film's links ({len(result.links)}), {result.player}"
+    else:
+        which = f"round {result.round}" if result.round else result.kind
+        label = f"{result.links[0]}, {result.player}, {which}"
+    figures = asdict(result.figures) if result.figures else {}
+    parts = [_WATCH_PHRASES[name].format(one) for name, one in figures.items() if one is not None]
+    if result.waiting_ratio is not None:
+        parts.append(f"start plus frozen is {result.waiting_ratio:.2f} of hls.js's")
+    if result.failure:
+        parts.append(f"FAILED: {result.failure}")
+    return f"{label}: {'; '.join(parts)}"
+
+
+_LINES: dict[str, Callable[[Any], str]] = {
+    "peers": _score_line,
+    "fairness": _contest_line,
+    "watch": _watch_line,
+}
 
 
 def bench(
@@ -70,10 +107,15 @@ def bench(
             metavar="[NAME...]",
             help="By default server, decoder, client, prepare, proxy and start. "
             "These take minutes each: load, encoder, compression, length, compile, soak, "
-            "peers, fairness.",
+            "peers, fairness, watch.",
         ),
     ] = None,
-    frames: Annotated[int, typer.Option(min=1, metavar="N", help="Only the first N.")] = 300,
+    frames: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Only the first N. By default 300, and all for watch."
+        ),
+    ] = None,
     rounds: Annotated[int, typer.Option(min=1, metavar="N", help="Turns of product and peer.")] = 3,
     loss: Annotated[
         float, typer.Option(parser=parser(units.share), metavar="N%", help="Packets lost.")
@@ -81,12 +123,38 @@ def bench(
     seconds: Annotated[
         float | None, typer.Option(min=0.5, metavar="N", help="The length of a turn on sockets.")
     ] = None,
+    link: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="For watch: only these of clean, random, bursty, far, seek, tunnel, rides, "
+            "or a ride's name.",
+        ),
+    ] = None,
+    player: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="For watch: only amc, or only hls.js.")
+    ] = None,
+    rides: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH",
+            help="For watch: a folder of traces in JSON, or one trace. "
+            "By default ../traces/rides from the video's folder.",
+        ),
+    ] = None,
+    jobs: Annotated[
+        int, typer.Option(min=1, metavar="N", help="For watch: whole films to play side by side.")
+    ] = 1,
+    keep: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For watch: keep the prepared film here, and reuse it."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Measure speed and memory, each beside a peer in the same run."""
     from amc_codec.jit.kernel import import_all_kernels
     from amc_codec.video.source import VideoSource
-    from amc_lab.bench.setting import Setting
+    from amc_lab.bench.setting import USUAL_FRAMES, Setting, WatchOptions
     from amc_lab.bench.table import BENCHMARKS, USUAL
 
     for name in set(names or ()) - BENCHMARKS.keys():
@@ -96,10 +164,12 @@ def bench(
     console.load_kernels()
     results: dict[str, list[Result]] = {}
     with tempfile.TemporaryDirectory(prefix="amc-bench-") as folder:
-        setting = Setting(video, Path(folder), frames, rounds, loss, seconds)
+        watch = WatchOptions(frames, link or (), player or (), rides, jobs, keep, console.say)
+        setting = Setting(video, Path(folder), frames or USUAL_FRAMES, rounds, loss, seconds, watch)
         for name in dict.fromkeys(names or USUAL):
             for figure in BENCHMARKS[name](setting):
                 results.setdefault(name, []).append(figure)
-                (console.say if as_json else print)(_LINES.get(name, _figure_line)(figure))
+                line = _LINES.get(name, _figure_line)(figure)
+                print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
     if as_json:
         console.print_json({name: [*map(asdict, figures)] for name, figures in results.items()})

@@ -12,6 +12,8 @@ from amc_codec.video.source import VideoSource
 from amc_title.prepare import prepare
 from amc_title.reader import Title
 
+USUAL_FRAMES = 300
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -43,14 +45,28 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
+@dataclass(frozen=True)
+class WatchOptions:
+    """What only the benchmark `watch` reads. No links or no players means all of them."""
+
+    frames: int | None = None  # the whole film
+    links: Sequence[str] = ()
+    players: Sequence[str] = ()
+    rides: Path | None = None
+    jobs: int = 1
+    keep: Path | None = None
+    say: Callable[[str], None] = lambda _text: None
+
+
 @dataclass
 class Setting:
     video: Path
     folder: Path  # for scratch files
-    frames: int = 300
+    frames: int = USUAL_FRAMES
     rounds: int = 3
     loss: float = 0.05
     seconds: float | None = None  # of each measurement on sockets, in place of its own choice
+    watch: WatchOptions = WatchOptions()
 
     @functools.cached_property
     def title(self) -> Title:

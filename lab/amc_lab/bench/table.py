@@ -6,8 +6,9 @@ from amc_lab.bench import commands, compression, encoders, offline, relay, servi
 from amc_lab.bench.peers.comparison import Score, peers
 from amc_lab.bench.peers.fairness import Contest, fairness
 from amc_lab.bench.setting import Figure, Setting
+from amc_lab.bench.watch.comparison import WatchResult, watch
 
-Result = Figure | Score | Contest
+Result = Figure | Score | Contest | WatchResult
 
 BENCHMARKS: dict[str, Callable[[Setting], Iterator[Result]]] = {
     "server": serving.server_cost,
@@ -24,5 +25,6 @@ BENCHMARKS: dict[str, Callable[[Setting], Iterator[Result]]] = {
     "soak": serving.soak,
     "peers": peers,
     "fairness": fairness,
+    "watch": watch,
 }
 USUAL = tuple(BENCHMARKS)[:6]  # the others take minutes each

@@ -63,6 +63,15 @@ class Namespace(contextlib.AbstractContextManager["Namespace"]):
             _libc("setns", self._descriptor, _CLONE_NEWNET)
             yield
 
+    def enable_loopback(self) -> None:
+        with self.entered():
+            _ip("link set lo up")
+
+    def forget_tcp_metrics(self) -> None:
+        """Otherwise a new connection starts from what earlier ones learnt of the path."""
+        with self.entered():
+            _ip("tcp_metrics flush all")
+
     @contextlib.contextmanager
     def tun(self, name: str, address: str, peer: str) -> Iterator[int]:
         """The descriptor of a new device, through which all packets for `peer` go."""
