@@ -103,7 +103,7 @@ def record(title, viewer, link=None, *, seed=0, steps=(), drop=()):
     """`steps` are (time, command, arguments). `drop` is as in `simulate`."""
     request = replace(SessionRequest.of(viewer, title.name), sound=True, is_browser=True)
     description = describe(title, request, viewer.mode, secure=False, random=Random(seed))
-    session = native_class(request)(title, request, viewer.mode, description, 0.0)
+    session = native_class(description)(title, request, viewer.mode, description, 0.0)
     recorder, screen = Recorder(description, viewer), SimpleNamespace(show=lambda _due: None)
     network = Network(session, recorder, Link(LinkSettings(**link or {}), seed), screen)
 

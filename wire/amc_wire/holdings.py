@@ -120,7 +120,9 @@ class Steering(NamedTuple):
 
     def serialise(self) -> bytes:
         flags = (
-            PAUSED * self.is_paused | _LINK_SLOW * self.is_link_slow | _DISMISSED * self.is_dismissed
+            PAUSED * self.is_paused
+            | _LINK_SLOW * self.is_link_slow
+            | _DISMISSED * self.is_dismissed
         )
         rendition = _rendition_byte(self.rendition)
         return _STEERING.pack(

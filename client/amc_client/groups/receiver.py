@@ -183,7 +183,9 @@ class GroupReceiver:
         _, number, rendition = packet.position
         is_wanted = self.playout.rendition in (None, rendition)
         if is_wanted and rendition < len(self._description.renditions):
-            self.playout.store.add_picture(number, HeldPicture(rendition, depacketise(self._payloads)))
+            self.playout.store.add_picture(
+                number, HeldPicture(rendition, depacketise(self._payloads))
+            )
         self._payloads = []
 
     def _report(self, now: float) -> bytes:

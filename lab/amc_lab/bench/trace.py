@@ -43,7 +43,7 @@ class _Recorder(Receiver):
 def record_session(title: Title, viewer: Viewer, loss: float) -> Trace:
     request, mode = SessionRequest.of(viewer, title.name), viewer.mode
     description = describe(title, request, mode, secure=True)
-    session = native_class(request)(title, request, mode, description, 0.0)
+    session = native_class(description)(title, request, mode, description, 0.0)
     recorder, link = _Recorder(description, viewer, 0.0), LinkSettings(loss, delay=_ROUND_TRIP / 2)
     recorder.arrivals = []
     with Screen(viewer, description, ReportBuilder()) as screen:

@@ -3,10 +3,13 @@
 from random import Random, SystemRandom
 from typing import NamedTuple
 
+import numpy as np
+
 from amc_settings.methods import CONCEALMENTS, SEND_LAYERS, Plugin, RepairMode, load
 from amc_title.playable import Playable
 from amc_title.reader import Title
 from amc_wire import srtp
+from amc_wire.holdings import AHEAD_BYTES
 from amc_wire.messages import (
     HIGH_PROFILE_VERSION,
     PROTOCOL_VERSION,
@@ -15,6 +18,8 @@ from amc_wire.messages import (
     SoundDescription,
 )
 from amc_wire.request import SessionRequest
+
+_LARGEST_GROUP = 3 * AHEAD_BYTES // 4
 
 
 class WorkerIndex(NamedTuple):
@@ -59,6 +64,15 @@ def _check_playable(title: Playable, request: SessionRequest, mode: RepairMode) 
         title.require_baseline(f"--repair {viewer.repair}")
     if _is_from_papers(CONCEALMENTS[viewer.conceal]):
         title.require_baseline(f"--conceal {viewer.conceal}")
+
+
+def _keeps_groups(title: Playable, request: SessionRequest) -> bool:
+    """A viewer can keep groups only if each of them fits its store."""
+    if not (request.waits and request.viewer.can_keep_groups) or title.has_layers:
+        return False
+    sizes = title.sizes(np.arange(title.frames))
+    largest = np.add.reduceat(sizes, title.metadata.key_pictures, dtype=np.int64).max()
+    return bool(largest <= _LARGEST_GROUP)
 
 
 def _described(rendition: Playable) -> RenditionDescription:
@@ -111,6 +125,7 @@ def describe(
         declarations=title.declarations,
         has_side_info=title.metadata.side_info_bytes > 0,
         has_layers=title.has_layers,
+        keeps_groups=_keeps_groups(title, request),
         viewer_ssrc=random.randrange(worker, 2**32, workers),
         sound=sound,
         # SRTP cannot follow a wrap that comes before the first packet to arrive.

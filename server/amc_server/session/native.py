@@ -35,17 +35,13 @@ class NativeSession(Session):
     def _secret(self) -> bytes:
         return secrets.token_bytes(16)
 
-    @property
-    def started_at(self) -> float:
-        """When the first picture since the last jump is due."""
-        return self.timeline.due_at(self.timeline.first_tick)
-
     def start_at(self, at: float) -> None:
         _ = self._protection  # nothing may leave in the clear
         super().start_at(at)
 
-    def wait(self, seconds: float) -> None:
-        """Have the viewer show everything so much later, if it can."""
+    def vouch_for(self, address: Address, round_trip: float, now: float) -> bytes:
+        """Return the echo of a challenge, for a viewer that has proved its address otherwise."""
+        return self._challenge(address, self._stamp(now - round_trip))
 
     def receive(self, data: bytes, address: Address, now: float) -> bool:
         """True if it was a report of the viewer's, from where the media goes."""
@@ -75,6 +71,9 @@ class NativeSession(Session):
         data = self._protection.protect(control.serialise())
         self._outbox.append((data, address or self._viewer))
 
+    def _stamp(self, at: float) -> bytes:
+        return short_ntp(ntp_timestamp(self._epoch + at)).to_bytes(4)
+
     def _challenge(self, address: Address, stamp: bytes) -> bytes:
         signed = stamp + repr(address[:2]).encode()
         return stamp + hmac.digest(self._secret, signed, hashlib.sha256)[:12]
@@ -85,8 +84,7 @@ class NativeSession(Session):
         if not admit_stranger(self.flow, now):
             return False
         if echo is None or not hmac.compare_digest(echo, self._challenge(address, echo[:4])):
-            stamp = short_ntp(ntp_timestamp(self._epoch + now)).to_bytes(4)
-            challenge = self._challenge(address, stamp)
+            challenge = self._challenge(address, self._stamp(now))
             self._send_rtcp(RtcpCompound(self.description.ssrc, challenge=challenge), address)
             return False
         receive_echo(self.flow, int.from_bytes(echo[:4]), now)

@@ -2,27 +2,27 @@
 
 import math
 
+from amc_server.session.clocked import ClockedSession
 from amc_server.session.native import NativeSession
+from amc_server.session.on_demand.session import OnDemandSession
+from amc_server.session.probing import ProbingSession
 from amc_server.session.renditions.chooser import Chooser
 from amc_server.session.renditions.predictive import PredictiveChooser
-from amc_server.session.session import REPORT_INTERVAL
 from amc_server.transport.pacer import CongestionController
 from amc_server.transport.timeline import ViewerTimeline
 from amc_wire.arrivals import CLOCK_RATE
-from amc_wire.request import SessionRequest
+from amc_wire.messages import Description
 from amc_wire.rtcp import RtcpCompound, SenderState
 from amc_wire.udp import Address
 
-_FIRST_REPEAT = 0.02  # seconds; each later one waits twice as long
-_LONGEST_PROBE_GAP, _LONGEST_PROBE_WAIT = 0.1, 0.6
+_LONGEST_PROBE_WAIT = 0.6
 _FOLLOW_INTERVAL = 0.4  # seconds between looks at a playing viewer's clock and counts
 _LEEWAY = 0.2  # seconds by which the next turn may come later than planned
-_REPORT_BYTES, _REPORT_SHARE = 120, 0.08  # of the capacity, at the most
 _SPARE_SHARE = 0.15  # of the buffer
 _IDLE_TICKS = 1.5  # without a packet, after which a report shows the viewer what it lacks
 
 
-class Protocol1Session(NativeSession):
+class Protocol1Session(NativeSession, ClockedSession):
     """The viewer takes its time from the packets, and tells only what it lacks."""
 
     def _send_rtcp(self, control: RtcpCompound, address: Address = ()) -> None:
@@ -41,7 +41,7 @@ class Protocol1Session(NativeSession):
             self._next_report = now + self.timeline.interval
 
 
-class Protocol2Session(NativeSession):
+class Protocol2Session(ProbingSession, ClockedSession):
     """The viewer runs its own clock, and reports that and each packet's arrival.
 
     Version 3 differs only in which titles the viewer can play, and in changes of size.
@@ -52,14 +52,9 @@ class Protocol2Session(NativeSession):
     _timeline_type, _pacer_type = ViewerTimeline, CongestionController
     _chooser_type: type[Chooser] = PredictiveChooser
     _first_sent_at: float | None = None
-    _repeat = REPORT_INTERVAL  # reports follow one another quickly after a change
     _announced = False, 0  # whether the link is slow, and the end of the last gap
     _starts_announced, _followed_at = 0, -math.inf
     _is_link_slow = False
-
-    def start_at(self, at: float) -> None:
-        super().start_at(at)
-        self._next_report = at + REPORT_INTERVAL
 
     def seek(self, seconds: float, now: float) -> None:
         super().seek(seconds, now)
@@ -69,9 +64,6 @@ class Protocol2Session(NativeSession):
         if seconds > self.timeline.interval / 2:
             self.timeline.wait(seconds)
             self._on_control(-math.inf)
-
-    def _on_control(self, now: float) -> None:
-        self._next_report, self._repeat = min(self._next_report, now), _FIRST_REPEAT
 
     def _schedule(self, now: float) -> None:
         super()._schedule(now)
@@ -102,24 +94,6 @@ class Protocol2Session(NativeSession):
             agenda.loss_patience = min(patience, of_sound, self.sender.packets.patience(now))
         if agenda.patience and not self.request.viewer.mode.resends:
             agenda.brief_until = self._followed_at + _FOLLOW_INTERVAL
-
-    def _report_deadline(self) -> float:
-        """A routine report can wait as long, and so needs no turn of its own."""
-        return self._next_report + self._agenda.patience * (self._repeat == REPORT_INTERVAL)
-
-    def _is_report_due(self, now: float) -> bool:
-        is_probe_due = now >= self._agenda.probe_at and self.pacer.has_unacknowledged
-        return is_probe_due or super()._is_report_due(now)
-
-    def _report(self, now: float) -> None:
-        super()._report(now)
-        agenda = self._agenda
-        least_gap = _REPORT_BYTES / (_REPORT_SHARE * (self.pacer.capacity or math.inf))
-        self._next_report = now + max(self._repeat, least_gap)
-        self._repeat = min(2 * max(self._repeat, least_gap), REPORT_INTERVAL)
-        if now >= agenda.probe_at:
-            gap = min(2 * _FIRST_REPEAT * (agenda.probes + 1), _LONGEST_PROBE_GAP)
-            agenda.probe_at, agenda.probes = now + max(gap, least_gap), agenda.probes + 1
 
     def _send_rtcp(self, control: RtcpCompound, address: Address = ()) -> None:
         timeline = self.timeline
@@ -160,5 +134,9 @@ class Protocol2Session(NativeSession):
                 self.start_delay = shown_at + reordering - self._first_sent_at
 
 
-def native_class(request: SessionRequest) -> type[NativeSession]:
-    return Protocol2Session if request.protocol_version > 1 else Protocol1Session
+def native_class(
+    description: Description,
+) -> type[Protocol1Session | Protocol2Session | OnDemandSession]:
+    if description.keeps_groups:
+        return OnDemandSession
+    return Protocol2Session if description.protocol_version > 1 else Protocol1Session

@@ -4,7 +4,8 @@ import secrets
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from amc_server.session.session import Outgoing, Outlet, Session
+from amc_server.session.clocked import ClockedSession
+from amc_server.session.session import Outgoing, Outlet
 from amc_server.transport.runs import PacketRun
 from amc_wire.rtcp import RtcpCompound
 from amc_wire.rtp import RESEND, SOUND
@@ -36,7 +37,7 @@ class Tracks:
     cname: str | None = None  # given if the SDP names the SSRCs, which then cannot change
 
 
-class StandardSession(Session):
+class StandardSession(ClockedSession):
     _silence_limit = KEEP_ALIVE_SECONDS + 15
     _repair_report_interval = 0.0
     _has_said_goodbye = False

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from amc_codec.jit.foreign import address_of
 from amc_server.repair.modes import mode_of
 from amc_server.repair.policy import Job, MemoryBudget
+from amc_server.session.clocked import ClockedSession
 from amc_server.session.description import WorkerIndex, as_played, describe
 from amc_server.session.native import NativeSession
 from amc_server.session.protocols import native_class
@@ -51,14 +52,14 @@ class SessionTable:
         self.sessions: dict[str, Session] = {}
         self.ended: OrderedDict[str, SessionStats] = OrderedDict()
         self.opened = 0
-        self.jobs: list[tuple[Session, Job]] = []  # for the caller to take and run
+        self.jobs: list[tuple[ClockedSession, Job]] = []  # for the caller to take and run
         self.on_end: dict[str, Callable[[], None]] = {}  # by session
         self._secure, self.epoch, self.index = secure, epoch, index
         self._memory = MemoryBudget(MIRROR_BYTES)
         self._by_ssrc: dict[int, NativeSession] = {}
         self._ended_totals = Counter[tuple[str, str]]()
         self.rows = Rows()
-        self._joining: list[NativeSession] = []  # which have started a title together
+        self._joining: list[ClockedSession] = []  # which have started a title together
 
     @property
     def deadline(self) -> float:
@@ -68,7 +69,7 @@ class SessionTable:
         (played, mode), description = as_played(title, request, mode_of(request)), None
         while description is None or description.viewer_ssrc in self._by_ssrc:
             description = describe(played, request, mode, secure=self._secure, index=self.index)
-        session = native_class(request)(
+        session = native_class(description)(
             played, request, mode, description, now, self.epoch, self._memory
         )
         self._by_ssrc[description.viewer_ssrc] = session
@@ -94,9 +95,9 @@ class SessionTable:
         if session.has_started and not had_started:
             place = session.description.id, *address[:2]
             log.info("session=%s started: viewer at %s port %s", *place)
-            self._keep_in_step(session, now)
-        if session in self._joining:
-            self._align()
+            if isinstance(session, ClockedSession):
+                self._keep_in_step(session, now)
+        self._align(session)
         self.schedule(session)
         return session if is_its_viewer else None
 
@@ -128,9 +129,8 @@ class SessionTable:
             return self.end(session, "it failed", now)
         if session.end_reason:
             return outgoing + self.end(session, session.end_reason, now)
-        if session in self._joining:
-            self._align()
-        if job := session.scheduler.take_job():
+        self._align(session)
+        if isinstance(session, ClockedSession) and (job := session.scheduler.take_job()):
             self.jobs.append((session, job))
         self.schedule(session)
         return outgoing
@@ -141,7 +141,7 @@ class SessionTable:
         del self.sessions[stats.id]
         if isinstance(session, NativeSession):
             del self._by_ssrc[session.description.viewer_ssrc]
-            self._joining = [other for other in self._joining if other is not session]
+        self._joining = [other for other in self._joining if other is not session]
         self.rows.remove(session)
         self._ended_totals.update({(name, stats.repair): getattr(stats, name) for name in TOTALS})
         if len(self.ended) > _REMEMBERED:
@@ -167,13 +167,14 @@ class SessionTable:
     def schedule(self, session: Session) -> None:
         self.rows.deadlines[self.rows[session]] = session.deadline
 
-    def _keep_in_step(self, newcomer: NativeSession, now: float) -> None:
+    def _keep_in_step(self, newcomer: ClockedSession, now: float) -> None:
         """Looping viewers that the dashboard shows side by side start their title together."""
         if not (newcomer.request.monitor and newcomer.request.loop):
             return
         others = [
             session
             for session in self._by_ssrc.values()
+            if isinstance(session, ClockedSession)
             if session.request.monitor and session.request.loop and session is not newcomer
             if session.title is newcomer.title and session.has_started
         ]
@@ -184,9 +185,11 @@ class SessionTable:
             newcomer.start_at(others[0].started_at)
             self._joining = [*others, newcomer]
 
-    def _align(self) -> None:
+    def _align(self, changed: Session) -> None:
         """Once all of them play, they wait for the one that took longest to start."""
-        if all(session.timeline.is_playing for session in self._joining):
+        if changed in self._joining and all(
+            session.timeline.is_playing for session in self._joining
+        ):
             group, self._joining = self._joining, []
             latest = max(session.started_at for session in group)
             for session in group:

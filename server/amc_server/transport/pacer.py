@@ -86,6 +86,11 @@ class CongestionController(Pacer):
         rate = max(_INITIAL_GAIN * title_rate, LEAST_RATE)
         self._pacing.rate = self._control.believed_rate = rate
 
+    def open_at(self, rate: float) -> None:
+        """Send at this rate, after a first window, until the path is measured."""
+        self._pacing.rate = self._control.believed_rate = max(rate, LEAST_RATE)
+        self._control.is_opening = True
+
     @property
     def report_time(self) -> float | None:
         """Of the newest report, on the viewer's clock."""

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from amc_server.session.session import Session
+from amc_server.session.clocked import ClockedSession
 from amc_title.baseline_version import BaselineVersion
 from amc_title.format import TitleError
 from amc_title.reader import Title
@@ -39,7 +39,7 @@ def baseline_version(title: Title, transcodings: Sequence[Transcoding]) -> Basel
     return BaselineVersion(*first, *(BaselineVersion(*one) for one in others))
 
 
-def _first_uncoded(session: Session) -> Uncoded | None:
+def _first_uncoded(session: ClockedSession) -> Uncoded | None:
     """A rendition that the session waits to switch to is needed from a key."""
     timeline, title = session.timeline, session.title
     ticks = range(timeline.tick, timeline.tick + math.ceil(_AHEAD * title.rate) + 1)
@@ -52,7 +52,7 @@ def _first_uncoded(session: Session) -> Uncoded | None:
     return None
 
 
-async def next_uncoded(session: Session, failure: Failure | None) -> Uncoded | None:
+async def next_uncoded(session: ClockedSession, failure: Failure | None) -> Uncoded | None:
     """Wait until a session will soon lack a picture, or has ended. `failure` is of the last one."""
     version = session.title
     assert isinstance(version, BaselineVersion)

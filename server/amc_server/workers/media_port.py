@@ -10,8 +10,9 @@ from typing import Any
 
 from amc_codec.jit.processes import core_count
 from amc_server.repair.policy import Job
+from amc_server.session.clocked import ClockedSession
 from amc_server.session.description import WorkerIndex
-from amc_server.session.session import Outgoing, Session
+from amc_server.session.session import SERVER_STOPPING, Outgoing, Session
 from amc_server.session.table import SessionTable
 from amc_server.workers.ticks import TICK, Ticker, TickingLoop
 from amc_wire import udp
@@ -70,7 +71,7 @@ class MediaPort:
 
     def close(self) -> None:
         for session in list(self.table.sessions.values()):
-            self.end(session, "the server is stopping")
+            self.end(session, SERVER_STOPPING)
         self._pool.shutdown(cancel_futures=True)
         self._driver.close()
         self._endpoint.close()
@@ -87,7 +88,7 @@ class MediaPort:
         while self.table.jobs:
             self._start_job(*self.table.jobs.pop())
 
-    def _start_job(self, session: Session, job: Job) -> None:
+    def _start_job(self, session: ClockedSession, job: Job) -> None:
         """At once, if it keeps nobody waiting. When the threads are behind, it is refused."""
         scheduler = session.scheduler
         if self.now() + job.seconds < self.table.rows.soonest_but(session) + TICK:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 from amc_server.session.session import Session
 from amc_title.playable import Playable
 
-_FIRST_SECONDS = 3.0  # of video; a buffer fills at four times real time
+_FIRST_SECONDS = 3.0  # of video
 _BLOCK, _BLOCKS_AHEAD = 4.0, 4
 _STAYS = 30.0  # seconds for which the system is trusted to keep what was read
 
@@ -22,6 +22,11 @@ async def read_from(title: Playable, picture: int, seconds: float = _FIRST_SECON
         await asyncio.to_thread(read)
 
 
+async def _read_blocks(title: Playable, firsts: list[int]) -> None:
+    for first in firsts:
+        await read_from(title, first, _BLOCK)
+
+
 class ReadAhead:
     """A title is read in blocks. One that was read lately, for any viewer, is still in memory."""
 
@@ -31,14 +36,20 @@ class ReadAhead:
 
     def keep_up(self, session: Session, now: float) -> None:
         """Call about twice a second."""
-        timeline, title = session.timeline, session.title
         if session in self._reading:
             return
-        read_at, size = self._read_at.setdefault(title, {}), math.ceil(_BLOCK / timeline.interval)
-        for tick in range(timeline.tick, timeline.tick + _BLOCKS_AHEAD * size, size):
-            first = timeline.picture(tick) // size * size
-            if timeline.has_picture(tick) and now > read_at.get(first, -math.inf) + _STAYS:
+        title = session.title
+        read_at = self._read_at.setdefault(title, {})
+        size = math.ceil(_BLOCK * title.rate)
+        stale = []
+        for block in range(_BLOCKS_AHEAD):
+            picture = session.next_picture + block * size
+            if session.request.loop:
+                picture %= title.frames
+            first = picture // size * size
+            if picture < title.frames and now > read_at.get(first, -math.inf) + _STAYS:
                 read_at[first] = now
-                task = self._reading[session] = asyncio.create_task(read_from(title, first, _BLOCK))
-                task.add_done_callback(lambda _: self._reading.pop(session))
-                return
+                stale.append(first)
+        if stale:
+            task = self._reading[session] = asyncio.create_task(_read_blocks(title, stale))
+            task.add_done_callback(lambda _: self._reading.pop(session))

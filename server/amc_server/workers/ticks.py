@@ -191,7 +191,7 @@ class Ticker:
             except Exception as error:  # as the loop would, which must not die of it
                 self._loop.call_exception_handler({"message": "a turn failed", "exception": error})
                 return
-            if session.end_reason or session.scheduler.awaits_job:
+            if session.end_reason or session.awaits_job:
                 return
 
     def _meet_strangers(self) -> None:

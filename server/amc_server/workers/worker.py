@@ -163,7 +163,7 @@ class Worker:
         return description.id
 
     async def next_uncoded(self, session_id: str, failure: Failure | None) -> Uncoded | None:
-        return await next_uncoded(self.find(session_id), failure)
+        return await next_uncoded(self.find_standard(session_id), failure)
 
     def _start_sampling(self, session: Session) -> None:
         self._histories[session] = deque(maxlen=_SAMPLES)
@@ -199,10 +199,10 @@ class Worker:
         return self.stats(session_id)
 
     def pause(self, session_id: str) -> SessionStats:
-        return self._steer(session_id, Session.pause)
+        return self._steer(session_id, lambda session, now: session.pause(now))
 
     def resume(self, session_id: str) -> SessionStats:
-        return self._steer(session_id, Session.resume)
+        return self._steer(session_id, lambda session, now: session.resume(now))
 
     async def seek(self, session_id: str, seconds: float) -> SessionStats:
         if 0 <= seconds < (title := self.find(session_id).title).duration:
@@ -210,7 +210,7 @@ class Worker:
         return self._steer(session_id, lambda session, now: session.seek(seconds, now))
 
     def pin(self, session_id: str, rendition: int | None) -> SessionStats:
-        return self._steer(session_id, lambda session, _now: session.chooser.pin(rendition))
+        return self._steer(session_id, lambda session, now: session.pin(rendition, now))
 
     def _steer(self, session_id: str, action: Callable[[Session, float], None]) -> SessionStats:
         session, now = self.find(session_id), self.media.now()
@@ -223,9 +223,8 @@ class Worker:
         return [Sample(**dict(zip(names, row, strict=True))) for row in rows]
 
     def macroblock_map(self, session_id: str) -> MacroblockMap:
-        session = self.find(session_id)
-        cells = session.sender.macroblock_map(self.media.now())
-        return MacroblockMap(id=session_id, columns=session.switched.sps.columns, cells=cells)
+        columns, cells = self.find(session_id).macroblock_map(self.media.now())
+        return MacroblockMap(id=session_id, columns=columns, cells=cells)
 
     def totals(self) -> Totals:
         sessions, now = self._table.sessions.values(), self.media.now()
@@ -233,7 +232,7 @@ class Worker:
             self._table.opened,
             Counter(session.request.viewer.repair for session in sessions),
             self._table.totals(),
-            Counter(session.switched.last_sent for session in sessions),
+            Counter(session.rendition for session in sessions),
             [max(session.ahead(now), 0) for session in sessions],
             [rate for session in sessions if (rate := session.available_bitrate)],
         )
@@ -246,7 +245,7 @@ class Worker:
                 meter = session.meter
                 rates = meter.bitrate(now), meter.fraction_lost, session.pacer.round_trip
                 counts = meter.nack_count, meter.macroblocks_replaced, meter.overhead
-                sending = session.switched.last_sent, session.ahead(now), session.available_bitrate
+                sending = session.rendition, session.ahead(now), session.available_bitrate
                 self._histories[session].append((unix_time, *rates, *counts, *sending))
             sent, late = map(self._table.total, ("frames_sent", "frames_late"))
             loop = time.thread_time()
