@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import NamedTuple
+from urllib.parse import parse_qsl
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
@@ -13,11 +14,13 @@ from amc_wire.grants import Grant
 
 MAX_BODY = 16 << 10
 COOKIE = "amc_session"
+FORM = "application/x-www-form-urlencoded"
+FORM_TOKEN = "access_token"  # RFC 6750 section 2.2
 _EXPOSED_HEADERS = "Location", "Link", "Accept-Post", "Accept-Patch", "Retry-After"
 _SECURITY_HEADERS = {
     # WebTransport connects to a port of its own, which is another origin.
     b"content-security-policy": b"default-src 'self'; connect-src 'self' https:; "
-    b"img-src 'self' data: blob:; style-src 'self' 'unsafe-inline'; "
+    b"img-src 'self' data: blob:; media-src 'self' blob:; style-src 'self' 'unsafe-inline'; "
     b"frame-ancestors 'none'; form-action 'self'; base-uri 'none'",
     b"x-content-type-options": b"nosniff",
     b"cross-origin-resource-policy": b"same-origin",
@@ -45,6 +48,16 @@ def grant_of(request: Request) -> Grant:
     return grant
 
 
+def is_form(request: Request) -> bool:
+    """A page of another origin can post a form with no preflight, which saves a round trip."""
+    media_type = request.headers.get("content-type", "").partition(";")[0]
+    return request.method == "POST" and media_type.strip().lower() == FORM
+
+
+def form_fields(body: bytes) -> dict[str, str]:
+    return dict(parse_qsl(body.decode(errors="replace"), keep_blank_values=True))
+
+
 def _is_foreign(request: Request) -> bool:
     """Whether a page of another origin made the request. Following a link to `/` is allowed."""
     headers = request.headers
@@ -67,10 +80,12 @@ class Guard:
             expose_headers=_EXPOSED_HEADERS,
         )
 
-    def _identify(self, request: Request) -> Grant:
+    def _identify(self, request: Request, form: dict[str, str]) -> Grant:
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
         if scheme:
             return self._access.identify(host_of(request), given * (scheme.lower() == "bearer"))
+        if FORM_TOKEN in form:
+            return self._access.identify(host_of(request), form[FORM_TOKEN])
         # Addresses end up in logs and histories, so only a link's token may stand in one.
         if "token" in request.query_params:
             return self._access.identify_signed(request.query_params["token"])
@@ -78,14 +93,14 @@ class Guard:
         cookie = "" if _is_foreign(request) else request.cookies.get(COOKIE, "")
         return self._access.identify_signed(cookie)
 
-    def _admit(self, request: Request) -> None:
+    def _admit(self, request: Request, form: dict[str, str]) -> None:
         if _is_foreign(request) and not self._access.allows(request.headers.get("origin")):
             raise AccessError(403, "requests from pages of other origins are refused")
         if self._rules.is_public(request):
             return
         if not self._access.answers_to(request.headers.get("host", "")):
             raise AccessError(403, "this host name is not allowed: add it with --allow-host")
-        grant = request.state.grant = self._identify(request)
+        grant = request.state.grant = self._identify(request, form)
         if not self._rules.permits(request, grant):
             raise AccessError.beyond(grant)
 
@@ -108,9 +123,13 @@ class Guard:
 
         request = Request(scope)
         try:
-            self._admit(request)
             limit = self._rules.body_limit(request)
-            parts = [] if limit is None else await _whole_body(receive, limit)
+            if limit is not None and is_form(request):
+                parts = await _whole_body(receive, limit)
+                self._admit(request, form_fields(b"".join(one.get("body", b"") for one in parts)))
+            else:
+                self._admit(request, {})
+                parts = [] if limit is None else await _whole_body(receive, limit)
         except AccessError as error:
             return await self._refusal(request, error)(scope, receive, send_with_headers)
         if parts and parts[-1]["type"] == "http.disconnect":

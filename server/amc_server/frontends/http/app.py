@@ -13,6 +13,7 @@ from amc_server.frontends.http.errors import refusals
 from amc_server.frontends.http.link import link_routes
 from amc_server.frontends.http.metrics import metrics_text
 from amc_server.frontends.http.monitor import Monitor, WorkerInfo
+from amc_server.frontends.http.opening import opening_routes
 from amc_server.frontends.http.pages import STATIC, page_routes
 from amc_server.frontends.http.permissions import server_rules
 from amc_server.frontends.http.sessions import session_routes
@@ -45,7 +46,8 @@ def server_app(
         video_routes(monitor.library),
         share_routes(pool, access),
         whep_routes(pool, ice_servers, owners),
-        session_routes(monitor, owners),
+        opening_routes(monitor, owners),
+        session_routes(monitor),
     ):
         app.include_router(routes, dependencies=[Depends(refusals)])
     app.include_router(link_routes(monitor.link))

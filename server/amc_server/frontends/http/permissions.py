@@ -19,6 +19,7 @@ _PLAYING = (
     r"GET /titles/(?P<title>[^/]+)",
     r"GET /api/titles/(?P<title>[^/]+)(/poster)?",
     r"\w+ /api/titles/(?P<title>[^/]+)/whep",
+    r"POST /api/titles/(?P<title>[^/]+)/sessions",
     r"POST /api/sessions",  # whose route checks the title in the body
     r"\w+ /api/sessions/(?P<session>\w+)(/\w+)?",
 )

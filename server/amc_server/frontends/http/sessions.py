@@ -1,61 +1,31 @@
-"""The API's sessions."""
-
-from dataclasses import replace
-from typing import Literal
+"""The API's routes to a session that is open."""
 
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import Field, FiniteFloat
 
 from amc_server.frontends.http.monitor import Monitor, PreviewScore
-from amc_server.frontends.owners import Owners
-from amc_server.frontends.webtransport.gateway import Gateway
 from amc_server.workers.worker import MacroblockMap, Sample, Worker
-from amc_wire.access import AccessError
-from amc_wire.guard import grant_of
-from amc_wire.messages import Body, Description, SessionStats
-from amc_wire.request import SessionRequest, request_body
+from amc_wire.messages import Body, SessionStats
 
-_RequestBody = request_body()
 MAX_PREVIEW = 1 << 20
 _JPEG_START = b"\xff\xd8\xff"
 
 
 class Seek(Body):
-    position: float = Field(description="Seconds. Play goes on from the key picture before.")
+    position: float = Field(description="Seconds.")
 
 
 class Pin(Body):
     rendition: int | None = Field(description="0 is the best; null follows the link again.")
 
 
-def session_routes(monitor: Monitor, owners: Owners) -> APIRouter:
+def session_routes(monitor: Monitor) -> APIRouter:
     routes, pool = APIRouter(prefix="/api/sessions", tags=["sessions"]), monitor.pool
 
     @routes.get("")
     async def sessions() -> list[SessionStats]:
         """The figures of all that are open."""
         return await monitor.session_stats()
-
-    @routes.post("", status_code=201)
-    async def open_session(
-        body: _RequestBody,  # type: ignore[valid-type]
-        request: Request,
-        transport: Literal["udp", "webtransport"] = "udp",
-        proxy: bool = False,
-    ) -> Description:
-        """Media starts once the viewer has answered a challenge on the media port.
-
-        A browser reaches that by WebTransport; with `proxy`, through the server's lossy proxy too.
-        """
-        wanted, grant = SessionRequest.from_body(body), grant_of(request)
-        # A monitored session puts pictures on the dashboard, and makes others start again.
-        if not grant.covers(wanted.title) or (wanted.monitor and not grant.is_operator):
-            raise AccessError.beyond(grant)
-        is_browser = transport == "webtransport"
-        via = await monitor.link.media_address() if is_browser and proxy else None
-        description = await pool.open(replace(wanted, is_browser=is_browser))
-        owners.add(description.id, grant)
-        return await pool.ask(Gateway.admit, description.id, via) if is_browser else description
 
     @routes.get("/{session_id}")
     async def inspect(session_id: str) -> SessionStats:
@@ -79,7 +49,7 @@ def session_routes(monitor: Monitor, owners: Owners) -> APIRouter:
 
     @routes.post("/{session_id}/seek")
     async def seek(session_id: str, request: Seek) -> SessionStats:
-        """Go to the key picture at or before a position."""
+        """Go to a position. A viewer that keeps no groups goes to the key picture before it."""
         return await pool.ask(Worker.seek, session_id, request.position)
 
     @routes.post("/{session_id}/rendition")

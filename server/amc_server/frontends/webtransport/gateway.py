@@ -19,6 +19,8 @@ from aioquic.quic.connection import QuicConnection
 
 from amc_server.frontends.webtransport.certificate import Certificate
 from amc_server.frontends.webtransport.tunnel import SESSION_PACED, BrowserTunnel, Destination
+from amc_server.session.native import NativeSession
+from amc_server.session.on_demand.session import LONGEST_OUTAGE
 from amc_server.session.session import SILENCE_LIMIT
 from amc_server.workers.worker import Worker
 from amc_wire import udp
@@ -68,7 +70,7 @@ class Gateway:
             is_client=False,
             alpn_protocols=H3_ALPN,
             congestion_control_algorithm=SESSION_PACED,
-            idle_timeout=SILENCE_LIMIT,
+            idle_timeout=LONGEST_OUTAGE,
             max_datagram_frame_size=2 * _QUIC_PACKET,
             max_datagram_size=_QUIC_PACKET,
         )
@@ -80,13 +82,19 @@ class Gateway:
 
     def admit(self, session_id: str, proxy: udp.Address | None) -> Description:
         """The description for a browser: with a ticket in place of the keys."""
-        description = self._worker.find(session_id).description
+        session = self._worker.find(session_id)
+        assert isinstance(session, NativeSession)
+        description = session.description
+
+        def vouch(address: udp.Address, round_trip: float) -> bytes:
+            return session.vouch_for(address, round_trip, self._worker.media.now())
+
         if self._certificate.is_old:
             self._renew_certificate()
         path = f"/{secrets.token_urlsafe()}"
         protection = Protection(description.feedback_key, description.media_key)
         self._destinations[path.encode()] = Destination(
-            proxy or self._media, protection, description.viewer_ssrc
+            proxy or self._media, protection, description.viewer_ssrc, None if proxy else vouch
         )
         self._loop.call_later(SILENCE_LIMIT, self._destinations.pop, path.encode(), None)
         ticket = WebTransportTicket(

@@ -1,7 +1,14 @@
-"""One browser's QUIC connection, which carries the datagrams of one session."""
+"""One browser's QUIC connection, which carries the datagrams of one session.
 
+The path of its CONNECT request is a ticket. The query may hold the viewer's first report. QUIC has
+already proved the browser's address, so media can then follow the answer with no challenge.
+"""
+
+import base64
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
+from urllib.parse import parse_qs
 
 from aioquic.asyncio.protocol import QuicConnectionProtocol
 from aioquic.h3.connection import H3Connection
@@ -13,7 +20,7 @@ from aioquic.quic.events import ConnectionTerminated, ProtocolNegotiated, QuicEv
 from aioquic.quic.packet_builder import QuicSentPacket
 
 from amc_wire import udp
-from amc_wire.rtcp import sender_ssrc
+from amc_wire.rtcp import RtcpCompound, sender_ssrc
 from amc_wire.rtp import MAX_DATAGRAM, PacketError, is_rtcp
 from amc_wire.srtp import Protection
 
@@ -43,6 +50,17 @@ class Destination(NamedTuple):
     address: udp.Address  # the media port, or a proxy before it
     protection: Protection  # as the viewer's end has it
     viewer_ssrc: int
+    # From the gateway's address and the round trip, it makes the echo of a challenge.
+    # There is none where a proxy's address is what the session sees.
+    vouch: Callable[[udp.Address, float], bytes] | None
+
+
+def _first_report(query: bytes) -> bytes:
+    """Return nothing if the query has none. The viewer's next report then starts the session."""
+    try:
+        return base64.urlsafe_b64decode(parse_qs(query)[b"report"][0] + b"==")
+    except (KeyError, ValueError):
+        return b""
 
 
 class BrowserTunnel(QuicConnectionProtocol):
@@ -85,7 +103,8 @@ class BrowserTunnel(QuicConnectionProtocol):
         headers = dict(request.headers)
         asked = headers.get(b":method"), headers.get(b":protocol")
         is_first = self._stream is None and asked == (b"CONNECT", b"webtransport")
-        destination = self._redeem(self, headers.get(b":path", b"")) if is_first else None
+        ticket, _, query = headers.get(b":path", b"").partition(b"?")
+        destination = self._redeem(self, ticket) if is_first else None
         if destination is None:
             self._http.send_headers(request.stream_id, [(b":status", b"403")], end_stream=True)
             return
@@ -93,6 +112,16 @@ class BrowserTunnel(QuicConnectionProtocol):
         self._upstream = udp.Endpoint(udp.connect(destination.address), self._to_browser)
         answer = [(b":status", b"200"), (b"sec-webtransport-http3-draft", b"draft02")]
         self._http.send_headers(request.stream_id, answer)
+        if report := _first_report(query):
+            self._to_session(report + self._echo(self._upstream.address))
+
+    def _echo(self, address: udp.Address) -> bytes:
+        destination = self._destination
+        round_trip = self.quic_connection._loss._rtt_min  # aioquic has no public name for it
+        if destination.vouch is None or round_trip == math.inf:
+            return b""
+        challenge = destination.vouch(address, round_trip)
+        return RtcpCompound(destination.viewer_ssrc, challenge=challenge).serialise()
 
     def _to_session(self, data: bytes) -> None:
         is_feedback = is_rtcp(data) and len(data) <= MAX_DATAGRAM
