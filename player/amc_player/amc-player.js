@@ -1,54 +1,48 @@
 // <amc-player src="https://host/titles/film">. docs/browser.md describes its attributes, properties and events.
 //
-// The element holds what the visitor wants: playing or not, where, how loud. A playback, which lasts for
-// one session, carries that out, and is replaced when the stream is lost or another way must be tried.
+// The element holds what the visitor wants: playing or not, where, how loud. A loader and its engine
+// carry that out. They can be dropped at any time, and made again at the same place.
 
-/** @import {Playback} from "./playback.js" */
+/** @import {Listener, Steps, Wishes} from "./engine.js" */
 /** @import {TitleInfo} from "./wire/messages.js" */
-import { ServerError, TitleApi } from "./api.js";
-import { HealedPlayback } from "./healed.js";
-import { UnsupportedError } from "./playback.js";
-import { viewerOf } from "./receive/modes.js";
+import { numberOf, preloadOf, SESSION_ATTRIBUTES } from "./attributes.js";
+import { Loader } from "./loader.js";
+import { mirrorTracks, PlayPromises, timeRangesOf } from "./media-element.js";
 import { Controls } from "./ui/controls.js";
-import { WhepPlayback } from "./whep.js";
 
-const RETRY_MS = [0, 1000, 2000, 4000, 8000, 15_000];
-const STALL_MS = 1000; // without a picture, after which the player shows that it waits
-const UPDATE_MS = 250;
+const LEAST_RATE = 1 / 16;
+const MOST_RATE = 16;
+const BEFORE_END = 0.001; // A seek to the end goes so many seconds short of it, to the last picture.
 
 export class AmcPlayer extends HTMLElement {
-  static observedAttributes = ["src", "token", "muted"];
+  static observedAttributes = ["src", "token", "muted", "poster", "preload", ...SESSION_ATTRIBUTES];
 
   /** Why it cannot play. @type {Error | null} */
   error = null;
   #controls = new Controls(this, this.attachShadow({ mode: "open" }));
-  /** @type {TitleApi | null} */
-  #api = null;
+  /** @type {Wishes} */
+  #wishes = { isPaused: true, volume: 1, isMuted: false, playbackRate: 1, rendition: null, preload: "metadata" };
+  #promises = new PlayPromises();
   /** @type {TitleInfo | null} */
   #title = null;
-  /** @type {Playback | null} */
-  #playback = null;
-  #isOpen = false;
-  #isPaused = true;
+  /** @type {Loader | null} */
+  #loader = null;
+  #position = 0; // It counts while there is no loader.
   #isEnded = false;
-  #isWaiting = false; // for the first picture after a start, a seek or a stall
-  #position = 0;
-  #volume = 1;
-  #isMuted = false;
-  /** @type {number | null} */
-  #rendition = null;
-  /** Why WebRTC plays, if that is not by choice. @type {string | null} */
-  #fallback = null;
-  #failures = 0;
-  #lastFailure = "";
-  #retryTimer = 0;
-  #stallTimer = 0;
-  #updatedAt = 0;
+  #isSeeking = false;
+  #isPlaying = false; // The picture moves.
+  #isRenditionChosen = false; // The property then overrides the attribute.
+  #mayAutoplay = true;
   #isLoadPlanned = false;
   #onPageHide = () => {
     this.pause();
-    this.#close();
+    this.#unload();
   };
+
+  constructor() {
+    super();
+    mirrorTracks(this, this.#controls.video);
+  }
 
   connectedCallback() {
     addEventListener("pagehide", this.#onPageHide);
@@ -57,16 +51,25 @@ export class AmcPlayer extends HTMLElement {
   }
 
   disconnectedCallback() {
-    removeEventListener("pagehide", this.#onPageHide);
-    this.#isPaused = true;
-    this.#close();
-    this.#controls.showStatistics(false);
+    // An element that is only moved is back by then.
+    queueMicrotask(() => {
+      if (this.isConnected) return;
+      removeEventListener("pagehide", this.#onPageHide);
+      this.#mayAutoplay = true;
+      this.#onPageHide();
+      this.#controls.showStatistics(false);
+      this.#render();
+    });
   }
 
-  /** @param {string} name @param {string | null} _old @param {string | null} value */
-  attributeChangedCallback(name, _old, value) {
-    if (name === "muted") this.muted = value !== null;
-    else this.#planLoad();
+  /** @param {string} name @param {string | null} old @param {string | null} value */
+  attributeChangedCallback(name, old, value) {
+    if (name === "src") this.#changeTitle(old !== null);
+    else if (name === "token") this.#renewToken(value);
+    else if (name === "muted") this.muted = value !== null;
+    else if (name === "poster") this.#loader?.showPoster();
+    else if (name === "preload") this.#wish({ preload: preloadOf(value) });
+    else if (value !== old) this.#reload();
   }
 
   get src() {
@@ -77,235 +80,275 @@ export class AmcPlayer extends HTMLElement {
     this.setAttribute("src", src);
   }
 
+  get poster() {
+    return this.getAttribute("poster") ?? "";
+  }
+
+  set poster(address) {
+    this.setAttribute("poster", address);
+  }
+
+  get preload() {
+    return this.#wishes.preload;
+  }
+
+  set preload(keyword) {
+    this.setAttribute("preload", keyword);
+  }
+
   get paused() {
-    return this.#isPaused;
+    return this.#wishes.isPaused;
   }
 
   get ended() {
     return this.#isEnded;
   }
 
+  get seeking() {
+    return this.#isSeeking;
+  }
+
   get duration() {
     return this.#title?.duration ?? NaN;
   }
 
-  get currentTime() {
-    return this.#position;
+  get buffered() {
+    return timeRangesOf(this.#loader?.engine.buffered ?? []);
   }
 
-  /** Play goes on from the key picture before. */
+  get textTracks() {
+    return this.#controls.video.textTracks;
+  }
+
+  get currentTime() {
+    return this.#isEnded && this.#title ? this.#title.duration : (this.#loader?.engine.position ?? this.#position);
+  }
+
   set currentTime(seconds) {
     if (!Number.isFinite(seconds)) throw new TypeError("currentTime must be a finite number");
-    this.#position = Math.max(Math.min(seconds, (this.#title?.duration ?? Infinity) - 0.001), 0);
-    this.#isEnded = false;
-    if (this.#isOpen) {
-      this.#isWaiting = true;
-      // Paused, it plays as far as the first picture there.
-      this.#command((playback) => Promise.all([playback.seek(this.#position), this.#isPaused && playback.resume()]));
-    } else if (this.#playback) this.#open();
+    this.#seek(seconds);
+    this.#planLoad();
     this.#announce("seeking");
+    this.#loader?.update();
+  }
+
+  get playbackRate() {
+    return this.#wishes.playbackRate;
+  }
+
+  set playbackRate(playbackRate) {
+    const isAllowed = playbackRate === 0 || (playbackRate >= LEAST_RATE && playbackRate <= MOST_RATE);
+    if (!isAllowed) throw new RangeError(`playbackRate must be 0, or from ${LEAST_RATE} to ${MOST_RATE}`);
+    this.#wish({ playbackRate: Number(playbackRate) }, "ratechange");
   }
 
   get volume() {
-    return this.#volume;
+    return this.#wishes.volume;
   }
 
   set volume(volume) {
     if (!(volume >= 0 && volume <= 1)) throw new RangeError("volume must be from 0 to 1");
-    this.#volume = volume;
-    this.#announce("volumechange");
+    this.#wish({ volume }, "volumechange");
   }
 
   get muted() {
-    return this.#isMuted;
+    return this.#wishes.isMuted;
   }
 
   set muted(isMuted) {
-    this.#isMuted = isMuted;
-    this.#announce("volumechange");
+    this.#wish({ isMuted }, "volumechange");
   }
 
   /** 0 is the best; null follows the link. */
   get rendition() {
-    return this.#rendition;
+    return this.#wishes.rendition;
   }
 
   set rendition(rendition) {
-    const count = this.#playback?.description?.renditions.length || Infinity;
+    const count = this.#title?.renditions.length || Infinity;
     if (rendition !== null && !(Number.isInteger(rendition) && rendition >= 0 && rendition < count))
       throw new RangeError("there is no such rendition");
-    this.#rendition = rendition;
-    this.#command(async (playback) => playback.description && playback.session?.send("rendition", { rendition }));
-    // A choice should show now, and not after all that was sent ahead.
-    if (this.#playback && (rendition !== null || !this.#isOpen)) this.currentTime = this.#position;
-    this.#render();
+    this.#isRenditionChosen = true;
+    this.#wish({ rendition });
   }
 
   get sessionId() {
-    return this.#playback?.session?.id ?? null;
+    return this.#loader?.engine.session?.id ?? null;
   }
 
   /** The way in which it plays, or would. */
   get transport() {
-    return this.#fallback || this.getAttribute("transport") === "webrtc" ? "webrtc" : "webtransport";
+    return this.#loader?.fallback || this.getAttribute("transport") === "webrtc" ? "webrtc" : "webtransport";
   }
 
+  /** The promise is kept when the picture moves. */
   play() {
-    if (!this.#isPaused) return;
-    if (this.#isEnded) this.#position = 0;
-    [this.#isPaused, this.#isEnded, this.#isWaiting, this.error, this.#failures] = [false, false, true, null, 0];
-    if (!this.#title && !this.#isLoadPlanned) this.#describe();
-    if (this.#playback) this.#command((playback) => playback.resume());
-    else if (!this.#isLoadPlanned) this.#open();
-    this.#announce("play");
+    if (this.#isPlaying) return Promise.resolve();
+    const promise = this.#promises.add();
+    if (!this.paused) return promise;
+    if (this.#isEnded) this.#seek(0);
+    this.#planLoad();
+    this.#wish({ isPaused: false }, "play");
+    return promise;
   }
 
   pause() {
-    if (this.#isPaused) return;
-    [this.#isPaused, this.#isWaiting] = [true, false];
-    if (this.#isOpen) this.#command((playback) => playback.pause());
-    else this.#close();
-    this.#announce("pause");
+    if (this.paused) return;
+    this.#stop(new DOMException("play() was interrupted by pause()", "AbortError"));
+    this.#wish({}, "pause");
   }
 
   /** The panel's rows, and the server's figures for the session. */
   async statistics() {
-    const playback = this.#playback;
-    const session = (await playback?.session?.stats().catch(() => null)) ?? null;
-    return { player: playback?.figures() ?? [], session };
+    const engine = this.#loader?.engine;
+    const session = (await engine?.session?.stats().catch(() => null)) ?? null;
+    return { player: engine?.figures() ?? [], session };
   }
 
-  /** Once, for all the attributes that are set together. */
+  /** @param {Partial<Wishes>} changes @param {string} [event] */
+  #wish(changes, event) {
+    Object.assign(this.#wishes, changes);
+    if (event) this.#announce(event);
+    else this.#render();
+    this.#loader?.update();
+  }
+
+  /** @param {number} seconds */
+  #seek(seconds) {
+    this.#position = Math.max(Math.min(seconds, (this.#title?.duration ?? Infinity) - BEFORE_END), 0);
+    this.#isEnded = false;
+    this.#isSeeking = true;
+    this.#isPlaying = false;
+    this.#loader?.engine.seek(this.#position);
+  }
+
+  /** @param {Error} reason Why the promises of play() are not kept. */
+  #stop(reason) {
+    this.#wishes.isPaused = true;
+    this.#isPlaying = false;
+    this.#promises.reject(reason);
+  }
+
+  /** @param {boolean} hadOne */
+  #changeTitle(hadOne) {
+    this.#unload();
+    if (hadOne) {
+      this.#stop(new DOMException("play() was interrupted by a new src", "AbortError"));
+      this.#position = 0;
+      this.#isSeeking = false;
+      this.#isRenditionChosen = false;
+    }
+    this.#title = null;
+    this.error = null;
+    this.#isEnded = false;
+    this.#mayAutoplay = true;
+    this.#controls.showPoster(null);
+    this.#planLoad();
+  }
+
+  /** A session that is open needs no token, so only a load that may have been refused starts again. @param {string | null} token */
+  #renewToken(token) {
+    if (this.#loader && this.#title) {
+      this.#loader.api.token = token;
+      this.#loader.update();
+      return;
+    }
+    this.#mayAutoplay ||= this.error !== null;
+    this.#reload();
+  }
+
+  #reload() {
+    this.#unload();
+    this.#planLoad();
+  }
+
+  /** It loads once, for all the attributes that are set together. */
   #planLoad() {
-    if (this.#isLoadPlanned) return;
+    if (this.#loader || this.#isLoadPlanned) return;
+    this.error = null;
     this.#isLoadPlanned = true;
-    this.#isPaused = true;
-    this.#close();
-    [this.#api, this.#title, this.#fallback, this.error, this.#position, this.#isEnded] = [null, null, null, null, 0, false];
     queueMicrotask(() => {
+      if (this.isConnected && this.src) this.#load();
       this.#isLoadPlanned = false;
-      if (!this.isConnected || !this.src) return;
-      this.#rendition = this.#number("rendition") ?? null;
-      this.#controls.showPoster(null);
-      const wantsToPlay = !this.#isPaused || this.hasAttribute("autoplay");
-      this.#isPaused = true;
-      if (wantsToPlay) this.play();
-      else this.#describe();
     });
   }
 
-  /** @param {string} name */
-  #number(name) {
-    return this.hasAttribute(name) ? Number.parseFloat(this.getAttribute(name) ?? "") : undefined;
+  #load() {
+    if (this.#mayAutoplay && this.hasAttribute("autoplay")) this.play();
+    this.#mayAutoplay = false;
+    this.#isLoadPlanned = false;
+    try {
+      if (!this.#isRenditionChosen) this.#wishes.rendition = numberOf(this, "rendition") ?? null;
+      this.#loader = new Loader(this, this.#controls, { wishes: this.#wishes, position: this.#position, listener: this.#listener });
+    } catch (error) {
+      return this.#fail(/** @type {Error} */ (error));
+    }
+    if (this.#isSeeking) this.#loader.engine.seek(this.#position);
+    this.#loader.update();
+    this.#render();
   }
 
-  async #describe() {
-    let api = this.#api;
-    try {
-      api = this.#api ??= new TitleApi(this.src, this.getAttribute("token"));
-      const title = await api.get(api.path);
-      if (api !== this.#api) return;
+  #unload() {
+    this.#position = this.currentTime;
+    this.#isPlaying = false;
+    this.#loader?.close();
+    this.#loader = null;
+  }
+
+  /** @type {Listener} */
+  #listener = {
+    onTitle: (title) => {
+      const isFirst = !this.#title;
       this.#title = title;
-      this.#announce("loadedmetadata");
-      const poster = await createImageBitmap(await (await api.fetch(`${api.path}/poster`)).blob());
-      if (api === this.#api) this.#controls.showPoster(poster);
-    } catch (error) {
-      if (api === this.#api && !this.#title && (this.#isPaused || !api)) this.#fail(/** @type {Error} */ (error));
-    }
-  }
+      if (isFirst) this.#announce("loadedmetadata");
+    },
+    onSession: () => this.#announce("session"),
+    onPlaying: () => {
+      this.#isPlaying = true;
+      this.#controls.hidePoster();
+      this.#promises.resolve();
+      this.#announce("playing");
+    },
+    onWaiting: () => {
+      this.#isPlaying = false;
+      this.#announce("waiting");
+    },
+    onSeeked: () => {
+      this.#isSeeking = false;
+      this.#announce("seeked");
+    },
+    onTime: () => {
+      this.#controls.hidePoster();
+      this.#announce("timeupdate");
+    },
+    onProgress: () => this.#announce("progress"),
+    onSteered: (steps) => this.#steer(steps),
+    onSoundBlocked: () => {
+      this.muted = true;
+    },
+    onEnd: () => {
+      this.#promises.resolve();
+      this.#isPlaying = false;
+      this.#isEnded = true;
+      this.#wish({ isPaused: true }, "ended");
+    },
+    onError: (error) => this.#fail(error),
+  };
 
-  async #open() {
-    this.#close();
-    if (!this.#api) return;
-    /** @type {Playback | null} */
-    let playback = null;
-    /** @template {unknown[]} T @param {(...given: T) => void} handler */
-    const whileCurrent =
-      (handler) =>
-      (/** @type {T} */ ...given) =>
-        void (playback === this.#playback && handler(...given));
-    const onError = whileCurrent((/** @type {Error} */ error) => this.#recover(error));
-    try {
-      const repair = this.getAttribute("repair") ?? undefined;
-      playback = this.#playback = new (this.transport === "webrtc" ? WhepPlayback : HealedPlayback)({
-        api: this.#api,
-        viewer: viewerOf({ repair, latency: this.#number("latency"), ahead: this.#number("ahead"), rendition: this.#rendition }),
-        position: this.#position,
-        loop: this.hasAttribute("loop"),
-        isProxied: this.hasAttribute("proxy"),
-        isInStep: this.hasAttribute("in-step"),
-        canvas: this.#controls.canvas,
-        video: this.#controls.video,
-        onPicture: whileCurrent((/** @type {number} */ position) => this.#onPicture(position)),
-        onEnd: whileCurrent(() => this.#onEnd()),
-        onError,
-      });
-      await playback.open();
-      if (playback !== this.#playback) return;
-      this.#isOpen = true;
-      if (!this.#title) this.#describe();
-      this.#announce("session");
-    } catch (error) {
-      onError(/** @type {Error} */ (error));
-    }
-  }
-
-  #close() {
-    clearTimeout(this.#retryTimer);
-    clearTimeout(this.#stallTimer);
-    this.#playback?.close();
-    [this.#playback, this.#isOpen] = [null, false];
-  }
-
-  /** @param {(playback: Playback) => Promise<unknown>} action */
-  #command(action) {
-    const playback = this.#isOpen ? this.#playback : null;
-    if (playback) action(playback).catch((error) => playback === this.#playback && this.#recover(new ServerError(error.message)));
-  }
-
-  /** @param {number} position */
-  #onPicture(position) {
-    const wasWaiting = this.#isWaiting;
-    [this.#position, this.#isWaiting, this.#failures] = [position, false, 0];
-    this.#controls.hidePoster();
-    clearTimeout(this.#stallTimer);
-    this.#stallTimer = setTimeout(() => this.#onStall(), STALL_MS);
-    if (wasWaiting && this.#playback?.isSoundBlocked) this.muted = true;
-    if (wasWaiting && this.#isPaused) this.#command((playback) => playback.pause());
-    else if (wasWaiting) this.#announce("playing");
-    if (!wasWaiting && performance.now() - this.#updatedAt < UPDATE_MS) return;
-    this.#updatedAt = performance.now();
-    this.#announce("timeupdate");
-  }
-
-  #onStall() {
-    if (this.#isPaused || this.#isWaiting) return;
-    this.#isWaiting = true;
-    this.#announce("waiting");
-  }
-
-  #onEnd() {
-    this.#close();
-    [this.#position, this.#isPaused, this.#isEnded, this.#isWaiting] = [this.#title?.duration ?? this.#position, true, true, false];
-    this.#announce("ended");
-  }
-
-  /** @param {Error} error */
-  #recover(error) {
-    this.#close();
-    const mayPass = error instanceof ServerError && error.mayPass;
-    if (error instanceof UnsupportedError) this.#fallback = error.message;
-    else if (!mayPass || this.#failures >= RETRY_MS.length) return this.#fail(error);
-    this.#lastFailure = error.message;
-    this.#isWaiting = !this.#isPaused; // paused, it opens a session when it plays again
-    if (this.#isWaiting) this.#retryTimer = setTimeout(() => this.#open(), mayPass ? RETRY_MS[this.#failures++] : 0);
-    this.#announce("waiting");
+  /** @param {Steps} steps */
+  #steer({ currentTime, rendition, isPaused }) {
+    if (currentTime !== undefined) this.currentTime = currentTime;
+    if (rendition !== undefined) this.#wish({ rendition });
+    if (isPaused === true) this.pause();
+    if (isPaused === false) this.play();
   }
 
   /** @param {Error} error */
   #fail(error) {
-    this.#close();
-    [this.error, this.#isPaused, this.#isWaiting] = [error, true, false];
+    this.#unload();
+    this.#stop(error);
+    this.#isSeeking = false;
+    this.error = error;
     this.#announce("error");
   }
 
@@ -316,14 +359,14 @@ export class AmcPlayer extends HTMLElement {
   }
 
   #render() {
-    this.#playback?.setVolume(this.#isMuted || this.#isPaused ? 0 : this.#volume);
-    const fallback = this.#fallback && `Playing over WebRTC, without healing: ${this.#fallback}.`;
+    const { engine, fallback } = this.#loader ?? {};
+    const trouble = engine?.trouble && `Trying again: ${engine.trouble}.`;
     this.#controls.render({
       title: this.#title,
-      isWaiting: this.#isWaiting,
-      buffered: this.#playback?.buffered ?? 0,
-      renditions: this.#playback?.description?.renditions ?? [],
-      notice: this.#failures && this.#isWaiting ? `Trying again: ${this.#lastFailure}.` : fallback,
+      isWaiting: this.#isSeeking || !(this.paused || this.#isPlaying),
+      surface: engine?.surface ?? "video",
+      canChooseRendition: this.transport !== "webrtc",
+      notice: trouble || (fallback ? `Playing over WebRTC, without healing: ${fallback}.` : null),
     });
   }
 }

@@ -15,8 +15,15 @@ export class ServerError extends Error {
 
 const PATIENCE_MS = 30_000; // a server may have to compile first
 
+/** @returns {never} */
+function throwNoAnswer() {
+  throw new ServerError("the server does not answer");
+}
+
 export class TitleApi {
-  #token;
+  /** It may be renewed at any time. @type {string | null} */
+  token;
+  #linkToken;
 
   /** @param {string} src Like `https://host/titles/film`, or a link with its `?token=`. @param {string | null} token */
   constructor(src, token) {
@@ -26,18 +33,18 @@ export class TitleApi {
     this.root = new URL(root, url);
     this.name = decodeURIComponent(name);
     this.path = `api/titles/${name}`;
-    this.#token = token ?? url.searchParams.get("token");
+    this.token = token;
+    this.#linkToken = url.searchParams.get("token");
+  }
+
+  get #token() {
+    return this.token ?? this.#linkToken;
   }
 
   /** Rejects with the server's own explanation. @param {string} path @param {RequestInit} options */
-  async fetch(path, options = {}) {
+  fetch(path, options = {}) {
     const headers = { ...options.headers, ...(this.#token && { Authorization: `Bearer ${this.#token}` }) };
-    const response = await fetch(new URL(path, this.root), { signal: AbortSignal.timeout(PATIENCE_MS), ...options, headers }).catch(() => {
-      throw new ServerError("the server does not answer");
-    });
-    if (response.ok) return response;
-    const { detail } = await response.json().catch(() => ({}));
-    throw new ServerError(detail ?? `the server answered ${response.status}`, response.status);
+    return this.#request(path, { ...options, headers });
   }
 
   /** @param {string} path */
@@ -48,6 +55,29 @@ export class TitleApi {
   /** @param {string} path @param {object} body */
   async post(path, body = {}) {
     return (await this.fetch(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) })).json();
+  }
+
+  /**
+   * Posts a form, with the token in it (RFC 6750 section 2.2). From another origin, that saves the round trip of a preflight.
+   * @param {string} path
+   * @param {Record<string, string | number | boolean | null>} fields Those that are null are left out.
+   * @param {number} [patienceMs]
+   */
+  async submit(path, fields, patienceMs = PATIENCE_MS) {
+    const body = new URLSearchParams();
+    for (const [name, value] of Object.entries({ ...fields, access_token: this.#token || null })) {
+      if (value !== null) body.set(name, `${value}`);
+    }
+    const response = await this.#request(path, { method: "POST", body, signal: AbortSignal.timeout(patienceMs) });
+    return response.json().catch(throwNoAnswer);
+  }
+
+  /** @param {string} path @param {RequestInit} options */
+  async #request(path, options) {
+    const response = await fetch(new URL(path, this.root), { signal: AbortSignal.timeout(PATIENCE_MS), ...options }).catch(throwNoAnswer);
+    if (response.ok) return response;
+    const { detail } = await response.json().catch(() => ({}));
+    throw new ServerError(detail ?? `the server answered ${response.status}`, response.status);
   }
 }
 

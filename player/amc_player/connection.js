@@ -1,11 +1,12 @@
 // Opening a session, and the WebTransport connection that carries its packets, one in each datagram.
 
-/** @import {Setting} from "./playback.js" */
+/** @import {TitleApi} from "./api.js" */
+/** @import {SessionOptions} from "./engine.js" */
 /** @import {Bytes} from "./wire/bytes.js" */
 /** @import {Description} from "./wire/messages.js" */
 import { RemoteSession } from "./api.js";
 import { UnsupportedError } from "./playback.js";
-import { fromBase64 } from "./wire/bytes.js";
+import { fromBase64, toBase64Url } from "./wire/bytes.js";
 import { PROTOCOL_VERSION } from "./wire/messages.js";
 
 const HANDSHAKE_MS = 6000;
@@ -20,14 +21,14 @@ export function checkBrowser(...interfaces) {
 
 /**
  * Opens a session, which is ended when `closing` aborts.
- * @param {Pick<Setting, "api" | "viewer" | "loop" | "isProxied" | "isInStep">} setting
+ * @param {SessionOptions & {api: TitleApi, start?: number, patienceMs?: number}} setting
  * @param {AbortSignal} closing
  */
-export async function openSession({ api, viewer, loop, isProxied, isInStep }, closing) {
+export async function openSession({ api, viewer, loop, isProxied, isInStep, start, patienceMs }, closing) {
   const { mode: _, ...wishes } = viewer;
-  const body = { ...wishes, title: api.name, protocolVersion: PROTOCOL_VERSION, loop, monitor: isInStep };
+  const fields = { ...wishes, protocolVersion: PROTOCOL_VERSION, loop, monitor: isInStep, start: start || null };
   /** @type {Description} */
-  const description = await api.post(`api/sessions?transport=webtransport&proxy=${isProxied}`, body);
+  const description = await api.submit(`${api.path}/sessions?transport=webtransport&proxy=${isProxied}`, fields, patienceMs);
   const session = new RemoteSession(api, description.id);
   if (closing.aborted) session.end();
   closing.throwIfAborted();
@@ -39,10 +40,17 @@ export class Connection {
   #transport;
   #writer;
 
-  /** Starts the handshake. The connection is closed when `closing` aborts. @param {string} host @param {Description} description @param {AbortSignal} closing */
-  constructor(host, { webTransport: { port, path, certificateHash } }, closing) {
+  /**
+   * Starts the handshake.
+   * @param {string} host
+   * @param {Description} description
+   * @param {AbortSignal} closing The connection is closed when it aborts.
+   * @param {Bytes | null} [firstReport] It travels with the handshake, which saves a round trip.
+   */
+  constructor(host, { webTransport: { port, path, certificateHash } }, closing, firstReport) {
+    const query = firstReport ? `?report=${toBase64Url(firstReport)}` : "";
     const serverCertificateHashes = [{ algorithm: "sha-256", value: fromBase64(certificateHash) }];
-    const transport = new WebTransport(`https://${host}:${port}${path}`, { serverCertificateHashes });
+    const transport = new WebTransport(`https://${host}:${port}${path}${query}`, { serverCertificateHashes });
     this.#transport = transport;
     transport.closed.catch(() => {}); // `read` tells of it.
     closing.addEventListener("abort", () => transport.close());

@@ -28,7 +28,6 @@ import { SoundBuffer } from "./sound-buffer.js";
 const SILENCE_LIMIT = 8; // seconds without a packet, after which the stream counts as gone
 const FURTHEST_AHEAD = 30; // seconds beyond what was asked for
 const [THIN_BUFFER, PUNCTUAL] = [0.5, 0.01]; // seconds
-const FEEDBACK_BYTES = 1024; // which fit the smallest QUIC packet
 
 export class Receiver {
   #description;
@@ -252,6 +251,6 @@ export class Receiver {
       isUrgent: isResent && this.buffered < THIN_BUFFER && this.#losses.hasMissing,
       playhead: this.#playhead(now),
     });
-    return serialiseFeedback(feedback, FEEDBACK_BYTES);
+    return serialiseFeedback(feedback);
   }
 }

@@ -5,10 +5,12 @@
 /** @import {Feedback, Playhead, Reception} from "../wire/rtcp.js" */
 /** @import {Packet} from "../wire/rtp.js" */
 /** @import {LossDetector} from "./losses.js" */
-/** @import {SoundBuffer} from "./sound-buffer.js" */
+import { repairSsrcOf } from "../wire/messages.js";
 import { SHORT_TIME_RATE } from "../wire/rtcp.js";
 import { CLOCK_RATE } from "../wire/rtp.js";
 import { ArrivalLog } from "./arrivals.js";
+
+/** @typedef {{ssrc: number, losses: LossDetector, nacks: (now: number) => number[]}} SoundLosses */
 
 const [LEAST_GAP, FIRST_REPEAT, ARRIVAL_INTERVAL, BUSY_INTERVAL, QUIET_INTERVAL] = [0.006, 0.02, 0.05, 0.1, 0.4];
 const [FIRST_PACKETS, MANY_PACKETS] = [12, 48];
@@ -31,7 +33,7 @@ export class Reporter {
   #packets = 0;
   #reported = { expected: 0, lost: 0 };
 
-  /** @param {Description} description @param {LossDetector} losses @param {SoundBuffer | null} sound @param {number} now */
+  /** @param {Description} description @param {LossDetector} losses @param {SoundLosses | null} sound @param {number} now */
   constructor(description, losses, sound, now) {
     this.#description = description;
     this.#losses = losses;
@@ -39,7 +41,8 @@ export class Reporter {
     this.#nextReport = now;
     /** @type {[number, number][]} */
     const streams = [description.ssrc, description.repairSsrc].map((ssrc) => [ssrc, description.firstSequence]);
-    if (sound) streams.push([sound.ssrc, sound.firstSequence], [sound.repairSsrc, sound.firstSequence]);
+    const described = description.sound;
+    if (described) streams.push([described.ssrc, described.firstSequence], [repairSsrcOf(described), described.firstSequence]);
     this.#arrivals = new ArrivalLog(streams);
   }
 

@@ -3,6 +3,7 @@
 /** @import {Bytes} from "../wire/bytes.js" */
 /** @import {Description, Stream} from "../wire/messages.js" */
 /** @import {Packet} from "../wire/rtp.js" */
+import { repairSsrcOf } from "../wire/messages.js";
 import { range, unwrap } from "../wire/numbers.js";
 import { LossDetector, MAX_GAP } from "./losses.js";
 
@@ -20,9 +21,10 @@ export class SoundBuffer {
   #packets = new Map();
 
   /** @param {Description} description @param {Stream} stream @param {number} latency @param {number} seconds The most that it holds. */
-  constructor(description, { ssrc, firstSequence, firstTimestamp }, latency, seconds) {
+  constructor(description, stream, latency, seconds) {
+    const { ssrc, firstSequence, firstTimestamp } = stream;
     this.ssrc = ssrc;
-    this.repairSsrc = (ssrc ^ 1) >>> 0;
+    this.repairSsrc = repairSsrcOf(stream);
     this.firstSequence = firstSequence;
     this.losses = new LossDetector(firstSequence, latency);
     this.#description = description;

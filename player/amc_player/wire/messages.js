@@ -10,7 +10,7 @@
 
 /**
  * @typedef {Stream & Rendition & {
- *   id: string, frames: number, rateNumerator: number, rateDenominator: number, loop: boolean,
+ *   id: string, title: string, keepsGroups: boolean, frames: number, rateNumerator: number, rateDenominator: number, loop: boolean,
  *   keyPictures: number[], structure: string | null, repairSsrc: number, viewerSsrc: number,
  *   sound: Stream | null, renditions: Rendition[], unusualFeature: string | null, webTransport: Ticket,
  * }} Description
@@ -24,4 +24,14 @@
  * }} SessionStats
  */
 
-export const PROTOCOL_VERSION = 3;
+export const PROTOCOL_VERSION = 4;
+
+/** @param {Stream} sound */
+export function repairSsrcOf({ ssrc }) {
+  return (ssrc ^ 1) >>> 0;
+}
+
+/** @param {Description} description @returns {TitleInfo} */
+export function titleOf({ title, width, height, frames, rateNumerator, rateDenominator, renditions }) {
+  return { name: title, width, height, duration: (frames * rateDenominator) / rateNumerator, renditions };
+}

@@ -1,7 +1,9 @@
 // Compound RTCP packets: reading the server's, and writing the viewer's. docs/protocol.md lists the parts.
 
 /** @import {Bytes} from "./bytes.js" */
-import { viewOf } from "./bytes.js";
+/** @import {Holdings, Steering} from "./holdings.js" */
+import { u16, u32, viewOf } from "./bytes.js";
+import { parseSteering, serialiseHoldings } from "./holdings.js";
 import { ascending, modulo } from "./numbers.js";
 import { PacketError } from "./rtp.js";
 
@@ -9,7 +11,8 @@ import { PacketError } from "./rtp.js";
  * @typedef {{number: number, jumps: number, isPaused: boolean, isLinkSlow: boolean, firstTick: number,
  *   firstPicture: number, sentTicks: number, skippedTo: number, waitedMs: number}} SenderState
  * @typedef {{time: number, packets: number}} SenderInfo `time` is the middle 32 bits of its NTP time.
- * @typedef {{ssrc: number, info?: SenderInfo, state?: SenderState, challenge?: Bytes, goodbye?: boolean}} Control
+ * @typedef {{ssrc: number, info?: SenderInfo, state?: SenderState, steering?: Steering, challenge?: Bytes,
+ *   goodbye?: boolean}} Control
  *
  * @typedef {{ssrc: number, fractionLost: number, lost: number, highest: number, jitter: number,
  *   lastReport: number, delay: number}} Reception
@@ -19,13 +22,14 @@ import { PacketError } from "./rtp.js";
  * @typedef {{number: number, since: number, settled: number, unseen: number, overdue: number,
  *   missing: [start: number, stop: number][]}} LossReport
  * @typedef {{ssrc: number, reception: Reception, nacks: [ssrc: number, sequences: number[]][], arrivals: Arrivals,
- *   playhead: Playhead | null, lossReport: LossReport, challenge: Bytes | null}} Feedback
+ *   playhead: Playhead | null, holdings?: Holdings, lossReport: LossReport, challenge: Bytes | null}} Feedback
  */
 
 export const SHORT_TIME_RATE = 65536;
+const FEEDBACK_BYTES = 1024; // They fit the smallest QUIC packet.
 const [SENDER_REPORT, RECEIVER_REPORT, DESCRIPTION, GOODBYE, APP, FEEDBACK] = [200, 201, 202, 203, 204, 205];
 const [GENERIC_NACK, CONGESTION_FEEDBACK] = [1, 11];
-const [CHALLENGE, LOSS_REPORT, SENDER_STATE, PLAYHEAD] = [0, 1, 4, 5];
+const [CHALLENGE, LOSS_REPORT, SENDER_STATE, PLAYHEAD, HOLDINGS, STEERING] = [0, 1, 4, 5, 6, 7];
 const APP_NAME = 0x414d4353; // AMCS
 const CNAME = 1;
 
@@ -42,6 +46,7 @@ export function parseControl(data) {
     if (rest[1] === GOODBYE) control.goodbye = true;
     if (subtype === CHALLENGE) control.challenge = rest.slice(12, size);
     if (subtype === SENDER_STATE) control.state = parseSenderState(part);
+    if (subtype === STEERING) control.steering = parseSteering(rest.subarray(12, size));
     rest = rest.subarray(size);
   }
   return control;
@@ -53,9 +58,6 @@ function parseSenderState(part) {
   const [firstTick, firstPicture, sentTicks, skippedTo, waitedMs] = [16, 20, 24, 28, 32].map((at) => part.getUint32(at));
   return { number, jumps, isPaused: paused > 0, isLinkSlow: slow > 0, firstTick, firstPicture, sentTicks, skippedTo, waitedMs };
 }
-
-const u16 = (/** @type {number} */ value) => [(value >>> 8) & 255, value & 255];
-const u32 = (/** @type {number[]} */ ...values) => values.flatMap((value) => [...u16(value >>> 16), ...u16(value)]);
 
 /** @param {number} type @param {number} count @param {number[]} body */
 function part(type, count, body) {
@@ -71,13 +73,13 @@ function nackEntries(sequences) {
     if (last && sequence - last[0] <= 16) last[1] |= 1 << (sequence - last[0] - 1);
     else entries.push([sequence, 0]);
   }
-  return entries.flat().flatMap(u16);
+  return entries.flatMap((entry) => u16(...entry));
 }
 
 /** RFC 8888 section 3.1. @param {StreamArrivals} stream */
 function arrivalBlock({ ssrc, first, ages }) {
   const metrics = ages.map((age) => (age === null ? 0 : 0x8000 | Math.min(Math.round(age * 1024), 0x1ffe)));
-  return [...u32(ssrc), ...[first, ages.length, ...metrics, ...(ages.length % 2 ? [0] : [])].flatMap(u16)];
+  return [...u32(ssrc), ...u16(first, ages.length, ...metrics, ...(ages.length % 2 ? [0] : []))];
 }
 
 /** As much of it as fits in `room` bytes. Newer runs are left unsettled, for a later report. @param {LossReport} report @param {number} room */
@@ -87,8 +89,8 @@ function lossFields({ number, since, settled, unseen, overdue, missing }, room) 
   return u32(number, since, Math.min(settled, firstLeftOut), unseen, overdue, ...missing.slice(0, kept).flat());
 }
 
-/** @param {Feedback} feedback @param {number} room The most bytes that a datagram holds. */
-export function serialiseFeedback({ ssrc, reception, nacks, arrivals, playhead, lossReport, challenge }, room) {
+/** @param {Feedback} feedback */
+export function serialiseFeedback({ ssrc, reception, nacks, arrivals, playhead, holdings, lossReport, challenge }) {
   const app = (/** @type {number} */ subtype, /** @type {number[]} */ body) => part(APP, subtype, [...u32(ssrc, APP_NAME), ...body]);
   const loss = (reception.fractionLost << 24) | (reception.lost & 0xffffff);
   const name = new TextEncoder().encode(ssrc.toString(16).padStart(8, "0"));
@@ -98,8 +100,9 @@ export function serialiseFeedback({ ssrc, reception, nacks, arrivals, playhead, 
     ...nacks.map(([stream, lost]) => (lost.length ? part(FEEDBACK, GENERIC_NACK, [...u32(ssrc, stream), ...nackEntries(lost)]) : [])),
     part(FEEDBACK, CONGESTION_FEEDBACK, [...u32(ssrc), ...arrivals.streams.flatMap(arrivalBlock), ...u32(arrivals.timestamp)]),
     playhead ? app(PLAYHEAD, [playhead.number, playhead.jumps, +playhead.isPlaying, 0, ...u32(playhead.tick, playhead.offset)]) : [],
+    holdings ? app(HOLDINGS, serialiseHoldings(holdings)) : [],
   ].flat();
   const echo = challenge ? app(CHALLENGE, [...challenge]) : [];
-  const losses = app(LOSS_REPORT, lossFields(lossReport, room - head.length - echo.length - app(0, []).length));
+  const losses = app(LOSS_REPORT, lossFields(lossReport, FEEDBACK_BYTES - head.length - echo.length - app(0, []).length));
   return Uint8Array.from([...head, ...losses, ...echo]);
 }

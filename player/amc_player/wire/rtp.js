@@ -6,7 +6,7 @@ import { viewOf } from "./bytes.js";
 import { unwrap } from "./numbers.js";
 
 /**
- * @typedef {{jumps: number, picture: number}} Position
+ * @typedef {{jumps: number, picture: number, rendition?: number}} Position
  * @typedef {{ssrc: number, sequence: number, timestamp: number, marker: boolean, payload: Bytes,
  *   position: Position | null, type: number}} Packet
  */
@@ -15,6 +15,7 @@ export const CLOCK_RATE = 90_000;
 export const [MEDIA, RESEND, PARITY, SOUND, SOUND_RESEND] = [96, 97, 99, 111, 112];
 const HEADER = 12;
 const POSITION_ID = 1;
+const RENDITION_ID = 2;
 
 /** A malformed datagram is dropped. Reading past its end gives a RangeError too. */
 export class PacketError extends RangeError {}
@@ -26,10 +27,14 @@ export function isRtcp(data) {
 
 /** Among header extensions of the one-byte form (RFC 8285). @param {Bytes} elements */
 function findPosition(elements) {
+  /** @type {Position | null} */
+  let position = null;
   for (let at = 0; at < elements.length; at += elements[at] ? 2 + (elements[at] & 15) : 1) {
-    if (elements[at] >> 4 === POSITION_ID) return { jumps: elements[at + 1], picture: viewOf(elements).getUint32(at + 2) };
+    const id = elements[at] >> 4;
+    if (id === POSITION_ID) position = { jumps: elements[at + 1], picture: viewOf(elements).getUint32(at + 2), rendition: 0 };
+    if (id === RENDITION_ID && position) position.rendition = viewOf(elements).getUint8(at + 1);
   }
-  return null;
+  return position;
 }
 
 /** @param {Bytes} data @returns {Packet} */
