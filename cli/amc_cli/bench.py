@@ -63,6 +63,7 @@ _WATCH_PHRASES = {
     "start_seconds": "starts in {:.2f} s",
     "frozen_seconds": "{:.2f} s frozen",
     "never_shown_seconds": "{:.2f} s never shown",
+    "behind_seconds": "ends {:.2f} s behind",
     "psnr": "{:.2f} dB",
     "opening_psnr": "{:.2f} dB in the first 12 s",
     "link_bytes": "{:,.0f} bytes",
@@ -143,7 +144,7 @@ def bench(
         ),
     ] = None,
     jobs: Annotated[
-        int, typer.Option(min=1, metavar="N", help="For watch: whole films to play side by side.")
+        int, typer.Option(min=1, metavar="N", help="For watch: trials to run side by side.")
     ] = 1,
     keep: Annotated[
         Path | None,

@@ -11,8 +11,11 @@ from amc_lab.bench.watch import needs
 from amc_lab.bench.watch.lanes import run_trials
 from amc_lab.bench.watch.links import Activity, WatchLink, choose_links
 from amc_lab.bench.watch.material import numbered_film
-from amc_lab.bench.watch.scoring import WatchFigures, mean_figures, median_figures
+from amc_lab.bench.watch.scoring import Timeline, WatchFigures, mean_figures, median_figures
 from amc_lab.bench.watch.trial import PLAYERS, Equipment, WatchTrial
+
+# A start or a seek takes a fraction of a second, and a busy machine would lengthen it.
+_MOST_JOBS = {Activity.OPENING: 2, Activity.SEEKING: 1}
 
 _Medians = dict[tuple[str, str], WatchFigures | None]  # by link and player
 
@@ -25,6 +28,7 @@ class WatchResult:
     figures: WatchFigures | None
     failure: str | None = None
     round: int | None = None
+    timeline: Timeline | None = None  # of a round
     waiting_ratio: float | None = None  # of a mean: start plus frozen time, over that of hls.js
 
 
@@ -53,9 +57,9 @@ def _measure(
     done = defaultdict[tuple[str, str], list[WatchFigures | None]](list)
     for trial, outcome in run_trials(trials, equipment, jobs):
         name = trial.link.name
-        figures = None if isinstance(outcome, str) else outcome
+        figures, timeline = (None, None) if isinstance(outcome, str) else outcome
         failure = outcome if isinstance(outcome, str) else None
-        yield WatchResult("round", [name], trial.player, figures, failure, trial.round)
+        yield WatchResult("round", [name], trial.player, figures, failure, trial.round, timeline)
         so_far = done[name, trial.player]
         so_far.append(figures)
         if len(so_far) == rounds:
@@ -78,11 +82,10 @@ def watch(setting: Setting) -> Iterator[WatchResult]:
     film = numbered_film(setting.video, options.frames, store, setting.folder, options.say)
     equipment = Equipment(film, players, chromium, hls_script)
 
-    # Starts and seeks take fractions of a second, so nothing else may run beside them.
-    short = [link for link in links if link.activity is not Activity.WHOLE_FILM]
-    long = [link for link in links if link.activity is Activity.WHOLE_FILM]
     medians: _Medians = {}
-    yield from _measure(short, equipment, setting.rounds, 1, medians)
-    yield from _measure(long, equipment, setting.rounds, options.jobs, medians)
-    if long:
-        yield from mean_results([link.name for link in long], players, medians)
+    for activity in Activity:
+        alike = [link for link in links if link.activity is activity]
+        jobs = min(options.jobs, _MOST_JOBS.get(activity, options.jobs))
+        yield from _measure(alike, equipment, setting.rounds, jobs, medians)
+    if whole := [link.name for link in links if link.activity is Activity.WHOLE_FILM]:
+        yield from mean_results(whole, players, medians)

@@ -17,10 +17,10 @@ from collections.abc import Iterable, Iterator
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
-from amc_lab.bench.watch.scoring import WatchFigures
+from amc_lab.bench.watch.scoring import Viewing
 from amc_lab.bench.watch.trial import Equipment, WatchTrial
 
-TrialOutcome = WatchFigures | str  # the figures, or why there are none
+TrialOutcome = Viewing | str  # or why the trial failed
 
 _STAGGER = 4.0  # seconds that a trial has for its start, before the next one is set up
 _SETUP_LIMIT = 180.0  # seconds

@@ -18,8 +18,8 @@ CLEAN = replace(_MODEM, delay=0.025, rate=20e6)
 
 class Activity(enum.Enum):
     OPENING = enum.auto()  # watching the first seconds
-    WHOLE_FILM = enum.auto()
     SEEKING = enum.auto()
+    WHOLE_FILM = enum.auto()
 
 
 class WatchLink(NamedTuple):

@@ -7,13 +7,13 @@ two looks is not held against a player, and neither is a gap shorter than `LEAST
 import itertools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 LEAST_GAP = 0.2  # seconds
 OPENING = 12.0  # seconds of film, whose quality is also given apart
-_BEST_PSNR = 60.0  # dB; a black picture can be exact, and must not outweigh the others
+BEST_PSNR = 60.0  # dB; a black picture can be exact, and must not outweigh the others
 
 
 class Sighting(NamedTuple):
@@ -39,6 +39,7 @@ class WatchFigures:
     start_seconds: float | None = None
     frozen_seconds: float | None = None
     never_shown_seconds: float | None = None
+    behind_seconds: float | None = None  # at the end; unlike frozen time, it counts any stutter
     psnr: float | None = None
     opening_psnr: float | None = None
     link_bytes: float | None = None
@@ -48,6 +49,26 @@ class WatchFigures:
     seek_outside_miss: float | None = None
     pictures_unseen: float | None = None  # for any reason, the probe's own misses included
     longest_blind_seconds: float | None = None  # between two looks of the probe
+
+
+@dataclass(frozen=True)
+class Freeze:
+    picture: int  # that stood still
+    at: float  # seconds after play was pressed
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where in the film a round's figures come from."""
+
+    freezes: list[Freeze]
+    psnr_by_picture: dict[int, float]
+
+
+class Viewing(NamedTuple):
+    figures: WatchFigures
+    timeline: Timeline | None = None
 
 
 _MORE_IS_BETTER = "psnr", "opening_psnr"
@@ -68,38 +89,57 @@ def _gap(seconds: float) -> float:
     return seconds if seconds >= LEAST_GAP else 0.0
 
 
-def playback_figures(sightings: Sequence[Sighting], frames: int, rate: float) -> WatchFigures:
-    """Score the showing of the film's first `frames` pictures."""
+def _from_start(sightings: Sequence[Sighting], rate: float) -> list[Sighting]:
+    """The first picture is taken to appear just when it would have, had it never stood still."""
     shown = _progress(sightings) if sightings else []
     if len(shown) < 2:
         raise ValueError("no picture moved")
-    # The first picture is taken to appear just when it would have, had it never stood still.
-    blind = shown[1].first - shown[0].last
-    lead = min((shown[1].number - shown[0].number) / rate, 1 / rate + blind)
-    start = max(shown[0].first, shown[1].first - lead)
-    shown[0] = shown[0]._replace(first=start)
+    first, second = shown[:2]
+    blind = second.first - first.last
+    lead = min((second.number - first.number) / rate, 1 / rate + blind)
+    return [first._replace(first=max(first.first, second.first - lead)), *shown[1:]]
 
-    frozen = 0.0
-    never_shown = _gap(shown[0].number / rate) + _gap((frames - 1 - shown[-1].number) / rate)
+
+def _freezes(shown: Sequence[Sighting], rate: float) -> Iterator[Freeze]:
     for before, after in itertools.pairwise(shown):
-        step = (min(after.number, frames) - before.number) / rate
         seen_still = before.last - before.first - 1 / rate
-        fallen_behind = after.first - before.first - step
-        frozen += _gap(max(seen_still, fallen_behind))
-        missing = step - 1 / rate
-        if _gap(missing - (after.first - before.last)):
-            never_shown += missing
-    return WatchFigures(
-        start_seconds=start,
-        frozen_seconds=frozen,
-        never_shown_seconds=never_shown,
+        fallen_behind = after.first - before.first - (after.number - before.number) / rate
+        if seconds := _gap(max(seen_still, fallen_behind)):
+            yield Freeze(before.number, before.first, seconds)
+
+
+def _never_shown(shown: Sequence[Sighting], frames: int, rate: float) -> float:
+    seconds = _gap(shown[0].number / rate) + _gap((frames - 1 - shown[-1].number) / rate)
+    for before, after in itertools.pairwise(shown):
+        missing = (min(after.number, frames) - before.number - 1) / rate
+        blind = after.first - before.last
+        if _gap(missing - blind):
+            seconds += missing
+    return seconds
+
+
+def score_playback(
+    sightings: Sequence[Sighting], psnr_by_picture: dict[int, float], frames: int, rate: float
+) -> Viewing:
+    """Score the showing of the film's first `frames` pictures."""
+    shown = _from_start(sightings, rate)
+    freezes = list(_freezes(shown, rate))
+    played = (shown[-1].number - shown[0].number) / rate
+    figures = WatchFigures(
+        start_seconds=shown[0].first,
+        frozen_seconds=sum(freeze.seconds for freeze in freezes),
+        never_shown_seconds=_never_shown(shown, frames, rate),
+        behind_seconds=max(shown[-1].first - shown[0].first - played, 0),
+        psnr=_mean_psnr(psnr_by_picture, frames),
+        opening_psnr=_mean_psnr(psnr_by_picture, OPENING * rate),
         pictures_unseen=frames - sum(one.number < frames for one in shown),
     )
+    return Viewing(figures, Timeline(freezes, psnr_by_picture))
 
 
-def mean_psnr(psnr_by_picture: dict[int, float], end: float = math.inf) -> float | None:
+def _mean_psnr(psnr_by_picture: dict[int, float], end: float) -> float | None:
     """Return the mean over the samples before picture `end`."""
-    values = [min(psnr, _BEST_PSNR) for number, psnr in psnr_by_picture.items() if number < end]
+    values = [psnr for number, psnr in psnr_by_picture.items() if number < end]
     return statistics.fmean(values) if values else None
 
 

@@ -24,7 +24,7 @@ from amc_lab.bench.watch.file_server import serving_files
 from amc_lab.bench.watch.links import CLEAN, Activity
 from amc_lab.bench.watch.material import NumberedFilm
 from amc_lab.bench.watch.numbered import source_greens
-from amc_lab.bench.watch.scoring import SeenSeek, Sighting, WatchFigures
+from amc_lab.bench.watch.scoring import SeenSeek, Sighting, Viewing, WatchFigures
 from amc_lab.bench.watch.trial import Equipment, WatchTrial
 from amc_settings.link import LinkSettings
 
@@ -47,7 +47,8 @@ def _quality(film: NumberedFilm, samples: list[dict[str, Any]]) -> dict[int, flo
     scores = {}
     for sample, source in zip(samples, sources, strict=True):
         shown = np.frombuffer(base64.b64decode(sample["green"]), np.uint8)
-        scores[sample["number"]] = psnr(shown.reshape(source.shape), source)
+        score = psnr(shown.reshape(source.shape), source)
+        scores[sample["number"]] = min(score, scoring.BEST_PSNR)
     return scores
 
 
@@ -59,8 +60,8 @@ class Testbed:
     site: str  # the origin of the visitor's page
     servers: dict[str, str]  # by player
 
-    async def measure(self, trial: WatchTrial, on_start: Callable[[], None]) -> WatchFigures | str:
-        """Return the trial's figures, or why it failed. Call `on_start` as its clock starts."""
+    async def measure(self, trial: WatchTrial, on_start: Callable[[], None]) -> Viewing | str:
+        """Return what was seen, or why the trial failed. Call `on_start` as its clock starts."""
         try:
             async with self._visit(trial.player, trial.link.settings.delay) as visit:
                 on_start()
@@ -111,7 +112,7 @@ class Testbed:
             if self.path.tunnel.counters.packets == before:
                 return
 
-    async def _watch(self, visit: JSHandle, trial: WatchTrial) -> WatchFigures:
+    async def _watch(self, visit: JSHandle, trial: WatchTrial) -> Viewing:
         film = self.film
         frames = trial.frames_of(film)
         bytes_before = self.path.tunnel.counters.bytes
@@ -120,15 +121,12 @@ class Testbed:
         link_bytes = self.path.tunnel.counters.bytes - bytes_before
         scores = _quality(film, await visit.evaluate("visit => visit.samples()"))
         sightings = [Sighting(**one) for one in seen["sightings"]]
-        return replace(
-            scoring.playback_figures(sightings, frames, film.rate),
-            psnr=scoring.mean_psnr(scores, frames),
-            opening_psnr=scoring.mean_psnr(scores, scoring.OPENING * film.rate),
-            link_bytes=link_bytes,
-            longest_blind_seconds=seen["longest_blind"],
-        )
+        figures, timeline = scoring.score_playback(sightings, scores, frames, film.rate)
+        blind = seen["longest_blind"]
+        figures = replace(figures, link_bytes=link_bytes, longest_blind_seconds=blind)
+        return Viewing(figures, timeline)
 
-    async def _seek(self, visit: JSHandle, trial: WatchTrial) -> WatchFigures:
+    async def _seek(self, visit: JSHandle, trial: WatchTrial) -> Viewing:
         film = self.film
         call = "(visit, given) => visit.seek(...given)"
         seen = await visit.evaluate(call, [trial.seek_target(film), trial.time_limit(film)])
@@ -138,7 +136,7 @@ class Testbed:
             seconds, miss = scoring.seek_figures(seek, film.rate)
             figures[f"seek_{place}_seconds"] = seconds
             figures[f"seek_{place}_miss"] = miss
-        return WatchFigures(**figures)
+        return Viewing(WatchFigures(**figures))
 
 
 @contextlib.asynccontextmanager
