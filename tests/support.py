@@ -102,6 +102,25 @@ def mean_psnr(pictures, sources):
     return np.mean([psnr(one.y, source.y) for one, source in zip(pictures, sources, strict=True)])
 
 
+def onsets(times, levels):
+    """When a level rises after at least 0.4 s below half its peak."""
+    high = np.array(times)[np.array(levels) > (np.median(levels) + np.max(levels)) / 2]
+    return high[np.diff(high, prepend=-1) > 0.4]
+
+
+def flashes_and_beeps(path):
+    with av.open(str(path)) as container:
+        lights = [
+            (frame.time, frame.to_ndarray()[: frame.height].mean())
+            for frame in container.decode(video=0)
+        ]
+    with av.open(str(path)) as container:
+        frames = list(container.decode(audio=0))
+    times = [frame.time + np.arange(frame.samples) / frame.sample_rate for frame in frames]
+    levels = [abs(frame.to_ndarray()[0]) for frame in frames]
+    return onsets(*zip(*lights, strict=True)), onsets(np.concatenate(times), np.concatenate(levels))
+
+
 def measure_curve(video, encoding, frames):
     with tempfile.TemporaryDirectory() as folder:
         return curve_through(

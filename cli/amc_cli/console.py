@@ -112,6 +112,8 @@ def report_rows(*reports: "Report") -> list[list[str]]:
     lines: dict[str, Callable[[Report], str]] = {
         "Pictures shown": lambda report: _count(report.frames),
         "Pictures damaged": lambda report: _count(report.frames_damaged),
+        "Pictures skipped": lambda report: _count(report.frames_skipped),
+        "Time spent waiting": lambda report: f"{report.stalled_seconds:.1f} s",
         "Packets sent": lambda report: _count(report.packets_sent),
         "Packets lost": lambda report: _count(report.packets_lost),
         "Packets too late": lambda report: _count(report.packets_late),

@@ -71,7 +71,8 @@ class ServerApi:
         raise ServerError(f"the server answered {status}: {detail}", status)
 
     async def open(self, request: SessionRequest) -> Description:
-        body = json.dumps(request.to_body().model_dump()).encode()
+        # An older server refuses the keys that it does not know, even where they are null.
+        body = json.dumps(request.to_body().model_dump(exclude_none=True)).encode()
         answer = await self._request("POST", _SESSIONS, body)
         try:
             description = Description.model_validate_json(answer)
@@ -84,6 +85,9 @@ class ServerApi:
     async def end(self, session_id: str) -> SessionStats:
         answer = await self._request("DELETE", f"{_SESSIONS}/{session_id}")
         return SessionStats.model_validate_json(answer)
+
+    async def steer(self, session_id: str, action: str, **body: float) -> None:
+        await self._request("POST", f"{_SESSIONS}/{session_id}/{action}", json.dumps(body).encode())
 
     async def send_preview(self, session_id: str, jpeg: bytes, psnr: float | None) -> None:
         query = "" if psnr is None else f"?psnr={psnr:.2f}"

@@ -37,6 +37,13 @@ class PlayoutClock:
     def start(self) -> None:
         self._origin, self._coming_origin = self._coming_origin, math.inf
 
+    def stall(self) -> None:
+        self._origin = math.inf
+
+    def go_on(self, tick: int, now: float) -> None:
+        """End a stall."""
+        self._origin = (now if self._paused_at is None else self._paused_at) - tick * self._interval
+
     def follow(self, state: SenderState, now: float) -> None:
         later = max(state.waited_ms - self._waited_ms, 0) / 1000
         if state.is_paused and self._paused_at is None:

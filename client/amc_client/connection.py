@@ -1,38 +1,31 @@
 """A receiver on a real socket and a real clock."""
 
 import asyncio
-import logging
 from collections.abc import Callable
 
 from amc_client.due import Due
-from amc_client.receiver import SILENCE_LIMIT, Receiver
-from amc_settings.viewer import Viewer
+from amc_client.receivers import AnyReceiver
 from amc_wire import udp
-from amc_wire.messages import Description
-
-log = logging.getLogger(__name__)
 
 
 class Connection:
     def __init__(
-        self,
-        description: Description,
-        address: udp.Address,
-        viewer: Viewer,
-        on_due: Callable[[Due], None],
+        self, receiver: AnyReceiver, address: udp.Address, on_due: Callable[[Due], None]
     ) -> None:
         loop = asyncio.get_running_loop()
-        self._now, self._address, self._on_due = loop.time, address, on_due
-        self.receiver = Receiver(description, viewer, self._now())
+        self._now = loop.time
+        self._address = address
+        self._on_due = on_due
+        self.receiver = receiver
         self.done: asyncio.Future[None] = loop.create_future()
-        self._has_warned = False
+        self.answered = asyncio.Event()  # set by the first datagram from the server
         self._alarm = udp.Alarm(self._run)
-        self._endpoint = udp.Endpoint(udp.connect(address), self._receive, self._set_alarm)
-        self._set_alarm()
+        self._endpoint = udp.Endpoint(udp.connect(address), self._receive, self.set_alarm)
+        self.set_alarm()
 
-    def allow_start(self) -> None:
-        self.receiver.allow_start(self._now())
-        self._set_alarm()
+    def set_alarm(self) -> None:
+        """Call it after anything that may have brought the receiver's deadline forward."""
+        self._alarm.ring_by(self.receiver.deadline)
 
     def finish(self, error: BaseException | None = None) -> None:
         if self.done.done():
@@ -47,28 +40,26 @@ class Connection:
             self._endpoint.send(self.receiver.goodbye())
         self._alarm.cancel()
         self._endpoint.close()
+        if self.done.done() and not self.done.cancelled():
+            self.done.exception()  # or asyncio would log one that came beside another
 
     def _send(self, data: bytes) -> None:
         self._endpoint.send(data)
 
     def _receive(self, data: bytes, _address: udp.Address) -> None:
+        self.answered.set()
         self.receiver.receive(data, self._now())
-
-    def _set_alarm(self) -> None:
-        self._alarm.ring_by(self.receiver.deadline)
 
     def _run(self) -> None:
         self._endpoint.drain()
-        receiver, now = self.receiver, self._now()
+        receiver = self.receiver
+        now = self._now()
         feedback, due = receiver.poll(now)
         for data in feedback:
             self._send(data)
         for picture in due:
             if not self.done.done():
                 self._on_due(picture)
-        if receiver.seconds_link_slow and not self._has_warned:
-            self._has_warned = True
-            log.warning("the link is too slow for this title, so pictures will be left out")
         if receiver.was_cut_short:
             self.finish(ConnectionError("the server ended the session"))
         elif receiver.is_finished:
@@ -76,6 +67,7 @@ class Connection:
         elif receiver.is_abandoned(now):
             place = f"UDP {udp.show_address(self._address)}"
             what = "the stream has stopped: nothing more" if receiver.has_started else "no media"
-            self.finish(ConnectionError(f"{what} came from {place} in {SILENCE_LIMIT:g} s"))
+            limit = receiver.silence_limit
+            self.finish(ConnectionError(f"{what} came from {place} in {limit:g} s"))
         else:
-            self._set_alarm()
+            self.set_alarm()

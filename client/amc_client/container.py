@@ -29,6 +29,7 @@ class ContainerSink:
     def __init__(self, file: BinaryIO, name: Path, rate: Fraction, *, with_sound: bool) -> None:
         """The suffix of `name` chooses the container. The file is the caller's to close."""
         self._kind = CONTAINERS[name.suffix.lower()]
+        self.hides_negative_times = self._kind == "mp4"  # by an edit list
         self._muxer = Muxer(file, self._kind)
         self._container = self._muxer.container
         self._rate, self._with_sound = rate, with_sound

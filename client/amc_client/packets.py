@@ -1,5 +1,6 @@
 """The packets of one picture, and where in the title a tick lies."""
 
+import bisect
 import functools
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -20,6 +21,12 @@ def structure_of(description: Description) -> Structure:
     if (len(structure), structure.key_pictures) != (description.frames, description.key_pictures):
         raise ValueError("the server's description of the title contradicts itself")
     return structure
+
+
+def key_before(description: Description, picture: int) -> int:
+    """Return the last key picture at or before a picture."""
+    keys = description.key_pictures
+    return keys[bisect.bisect_right(keys, picture) - 1]
 
 
 class PlayRange(NamedTuple):

@@ -13,13 +13,17 @@ import contextlib
 import logging
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from amc_client.api import ServerApi, ServerError, split_link, split_title_url
-from amc_client.connection import Connection
+from amc_client.controls import Controls
 from amc_client.due import Due
 from amc_client.previews import Previews
 from amc_client.report import Report, ReportBuilder
+from amc_client.streams.clocked import ClockedStream
+from amc_client.streams.on_demand import OnDemandStream
+from amc_client.streams.stream import Stream, StreamContext
 from amc_client.window import load_pygame
 from amc_codec.syntax.parameter_sets import parse_pps
 from amc_codec.video.files import videos_in
@@ -30,7 +34,7 @@ from amc_wire.messages import Description
 from amc_wire.request import SessionRequest
 
 if TYPE_CHECKING:
-    from amc_client.screen import Screen
+    from amc_client.screen import Screen, ShownPicture
 
 _RETRY_SECONDS = 1.0
 
@@ -41,6 +45,13 @@ def _load_kernels() -> None:
     from amc_codec.jit.kernel import load_kernels
 
     load_kernels()
+
+
+def _kept_in_step(viewer: Viewer) -> Viewer:
+    if viewer.when_late == "wait" or viewer.start:
+        flag = "--start" if viewer.start else "--when-late wait"
+        raise ValueError(f"{flag} cannot go with --monitor and --loop, which keep viewers in step")
+    return replace(viewer, when_late="skip")
 
 
 class _UncompiledError(Exception):
@@ -57,6 +68,8 @@ class Player:
         decoding: Executor | None = None,
     ) -> None:
         """`decoding` must do its work in order, one piece at a time."""
+        if playback.monitor and playback.loop:
+            viewer = _kept_in_step(viewer)
         self._decoding = decoding or ThreadPoolExecutor(1)
         self._playback, self._viewer, self._on_picture = playback, viewer, on_picture
         url, token = split_link(url)
@@ -68,7 +81,9 @@ class Player:
             viewer, title, loop=playback.loop, monitor=playback.monitor
         )
         self._stopping = asyncio.Event()
-        self._connection: Connection | None = None
+        self._stream: Stream | None = None
+        self._previews: Previews | None = None
+        self._fault: BaseException | None = None  # of the decoding thread
         self._screen: Screen | None = None
         self._builder = ReportBuilder()
         self._seconds_due = 0.0
@@ -76,8 +91,8 @@ class Player:
     def stop(self) -> None:
         """End in good order. `run` then reports on what was played."""
         self._stopping.set()
-        if self._connection:
-            self._connection.finish()
+        if self._stream:
+            self._stream.finish()
 
     async def run(self, compile_kernels: Callable[[], None] = _load_kernels) -> Report:
         """`compile_kernels` is called only once a server has answered, and is worth the wait."""
@@ -128,71 +143,77 @@ class Player:
 
     async def _play_session(self, api: ServerApi) -> None:
         description = await api.open(self._request)
-        self._connection = None
+        context = StreamContext(api, self._request, self._playback.via, self._builder, self._on_due)
+        kind = OnDemandStream if description.keeps_groups else ClockedStream
+        self._stream = None
         try:
-            with contextlib.ExitStack() as session:
-                await self._receive(api, description, session)
-        except _UncompiledError:
-            await api.end(description.id)
-            raise
-        except BaseException:
+            self._viewer.check_start(description.frames, description.rate)
+            stream = self._stream = kind(context, description)
+            await self._receive(api, stream)
+        except BaseException as error:
+            has_played = self._stream and not isinstance(error, _UncompiledError)
             with contextlib.suppress(ServerError):  # the first fault is the one to report
-                await self._end_session(api, description)
+                await (stream.end() if has_played else api.end(description.id))
             raise
-        await self._end_session(api, description)
+        await stream.end()
 
-    async def _end_session(self, api: ServerApi, description: Description) -> None:
-        stats = await api.end(description.id)
-        if self._connection:
-            self._builder.add_session(self._connection.receiver, stats)
+    async def _receive(self, api: ServerApi, stream: Stream) -> None:
+        self._previews = Previews(api, stream) if self._playback.monitor else None
+        self._fault = None
+        self._first_shown = Future[None]()
+        with contextlib.ExitStack() as session:
+            try:
+                await asyncio.to_thread(self._prepare_screen, stream.description, session)
+                if not self._stopping.is_set():
+                    await self._play(stream)
+            finally:
+                stream.close()
+                all_shown = self._decoding.submit(lambda: None)
+                await asyncio.wrap_future(all_shown)
+                if self._previews:
+                    self._previews.close()
+        if self._fault:
+            raise self._fault
 
-    async def _receive(
-        self, api: ServerApi, description: Description, session: contextlib.ExitStack
-    ) -> None:
-        loop, playback = asyncio.get_running_loop(), self._playback
-        previews = Previews(api, description) if playback.monitor else None
-        decoding, faults = self._decoding, list[BaseException]()
-        first_shown = Future[None]()
-
-        def show(due: Due) -> None:
-            if self._screen and not faults and (shown := self._screen.show(due)):
-                self._on_picture(shown.picture)
-                if not first_shown.done():
-                    first_shown.set_result(None)
-                if previews:
-                    previews.offer(shown.picture, shown.psnr)
-                if shown.checksum is not None:
-                    note = connection.receiver.note_checksum
-                    loop.call_soon_threadsafe(note, due.tick, shown.checksum)
-
-        def check(showing: Future[None]) -> None:
-            if error := showing.exception():
-                faults.append(error)
-                loop.call_soon_threadsafe(connection.finish)
-
-        def on_due(due: Due) -> None:
-            decoding.submit(show, due).add_done_callback(check)
-            self._seconds_due += due.shown / float(description.rate)
-            if playback.seconds and self._seconds_due >= playback.seconds - 1e-6:
-                self.stop()
-
-        address = playback.via or (api.host, description.media_port)
-        connection = self._connection = Connection(description, address, self._viewer, on_due)
-        connection.receiver.hold_start()
+    async def _play(self, stream: Stream) -> None:
+        assert self._screen
+        stream.allow_start()
+        controls = Controls(stream, self._viewer, self._screen.window, self._decoding)
+        playing = asyncio.create_task(stream.run())
+        attending = asyncio.create_task(controls.run())
         try:
-            await asyncio.to_thread(self._prepare_screen, description, session)
-            if not self._stopping.is_set():
-                connection.allow_start()
-                events = asyncio.wrap_future(first_shown), connection.done
-                await asyncio.wait(events, return_when=asyncio.FIRST_COMPLETED)
-                await asyncio.to_thread(_load_kernels)  # only a loss needs them
-                await connection.done
+            events = asyncio.wrap_future(self._first_shown), playing
+            await asyncio.wait(events, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.to_thread(_load_kernels)  # only a loss needs them
+            await playing
         finally:
-            connection.close()
-            if connection.done.done() and not connection.done.cancelled():
-                connection.done.exception()  # or asyncio would log one that came beside another
-            await asyncio.wrap_future(decoding.submit(lambda: None))  # the pictures before it
-            if previews:
-                previews.close()
-        if faults:
-            raise faults[0]
+            attending.cancel()
+            playing.cancel()
+            await asyncio.gather(attending, playing, return_exceptions=True)
+
+    def _on_due(self, due: Due) -> None:
+        assert self._stream
+        self._decoding.submit(self._show, due, self._stream, asyncio.get_running_loop())
+        self._seconds_due += due.shown / float(self._stream.description.rate)
+        if self._playback.seconds and self._seconds_due >= self._playback.seconds - 1e-6:
+            self.stop()
+
+    def _show(self, due: Due, stream: Stream, loop: asyncio.AbstractEventLoop) -> None:
+        """Runs in the decoding thread. After a fault, it does nothing more."""
+        assert self._screen
+        try:
+            if not self._fault and (shown := self._screen.show(due)):
+                self._on_shown(shown)
+                if shown.checksum is not None and isinstance(stream, ClockedStream):
+                    note = stream.receiver.note_checksum
+                    loop.call_soon_threadsafe(note, due.tick, shown.checksum)
+        except BaseException as error:
+            self._fault = error
+            loop.call_soon_threadsafe(stream.finish)
+
+    def _on_shown(self, shown: "ShownPicture") -> None:
+        self._on_picture(shown.picture)
+        if not self._first_shown.done():
+            self._first_shown.set_result(None)
+        if self._previews:
+            self._previews.offer(shown.picture, shown.psnr)

@@ -9,13 +9,12 @@ decoding waits for the packets instead, and the last picture shown is held. All 
 decoding order; `reorder.py` then says which picture's turn it is.
 """
 
-import bisect
 import itertools
 import math
 from collections import deque
 
 from amc_client.due import AccessUnit, Due
-from amc_client.packets import PicturePackets, PlayRange, Progress, structure_of
+from amc_client.packets import PicturePackets, PlayRange, Progress, key_before, structure_of
 from amc_client.reorder import DisplayQueue, Interval, WaitingPicture
 from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
@@ -28,7 +27,9 @@ _LONG_HOLD = 0.5  # seconds, after which playback goes on only with a clean pict
 
 
 class PlayoutBuffer:
-    def __init__(self, description: Description, viewer: Viewer) -> None:
+    def __init__(self, description: Description, viewer: Viewer, *, holds: bool = True) -> None:
+        """Without `holds`, the caller stops the clock where pictures are late."""
+        self._holds = holds
         self._description, self._viewer = description, viewer
         self._depth, self._rate = replay_depth(description.rate), float(description.rate)
         self._structure = structure_of(description)
@@ -88,6 +89,14 @@ class PlayoutBuffer:
     def has_picture(self, tick: int) -> bool:
         return self.picture(tick) < self._description.frames
 
+    def is_to_come(self, tick: int) -> bool:
+        """Tell whether the range that plays has a picture for this tick."""
+        return tick < self._end and self.has_picture(tick)
+
+    def is_whole(self, tick: int) -> bool:
+        packets = self._received.get(tick)
+        return bool(packets and packets.is_whole)
+
     def can_start(self, *, clean: bool) -> bool:
         """Whether the coming range has its first picture: whole, or all that there will be."""
         if self.coming is None:
@@ -126,7 +135,7 @@ class PlayoutBuffer:
         jumps, picture, rendition = position or Position(0, 0)
         if self._is_new(jumps):  # a seek, which goes to a key picture
             picture %= self._description.frames
-            key = self._key_before(picture)
+            key = key_before(self._description, picture)
             self._announce(PlayRange(jumps, tick - (picture - key), key))
         self.sent_ticks = max(self.sent_ticks, tick + marker)
         is_coming = self.coming is not None and jumps == self.coming.jumps
@@ -151,11 +160,11 @@ class PlayoutBuffer:
         self._is_link_behind = is_link_behind
         take_back, units = self._reopen(), list[AccessUnit]()
         while (next_tick := self._progress.tick) <= tick and self.has_picture(next_tick):
-            if target := self._end_of_gap(tick):
+            if self._holds and (target := self._end_of_gap(tick)):
                 if target > tick:
                     break
                 units += self._cross_gap(target)
-            elif self._is_worth_waiting(tick):
+            elif self._holds and self._is_worth_waiting(tick):
                 break
             else:
                 units.append(self._take_next())
@@ -168,7 +177,7 @@ class PlayoutBuffer:
     def _show(self, due: Due, interval: Interval) -> Due:
         picture = interval.picture
         is_clean = bool(picture and picture.is_clean)
-        is_held = not picture or (self._shuns_damage and not is_clean)
+        is_held = not picture or (self._holds and self._shuns_damage and not is_clean)
         self._held_for = self._held_for + 1 if is_held else 0
         return due._replace(
             shown=True,
@@ -189,17 +198,13 @@ class PlayoutBuffer:
         return 0 < (jumps - (self.coming or self.play_range).jumps) % 256 < 128
 
     def _announce(self, play_range: PlayRange) -> None:
-        is_key = self._key_before(play_range.first_picture) == play_range.first_picture
+        is_key = key_before(self._description, play_range.first_picture) == play_range.first_picture
         if is_key and play_range.first_tick >= 0:
             self.coming, self._end = play_range, min(self._end, play_range.first_tick)
 
-    def _key_before(self, picture: int) -> int:
-        keys = self._description.key_pictures
-        return keys[bisect.bisect_right(keys, picture) - 1]
-
     def _key_tick_before(self, tick: int) -> int:
         picture = self.picture(tick)
-        return tick - (picture - self._key_before(picture))
+        return tick - (picture - key_before(self._description, picture))
 
     def _is_reference(self, tick: int) -> bool:
         return not self.has_picture(tick) or self._structure.is_reference(self.picture(tick))

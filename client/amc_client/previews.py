@@ -5,17 +5,19 @@ import contextlib
 from concurrent.futures import Future
 
 from amc_client.api import ServerApi, ServerError
+from amc_client.streams.stream import Stream
 from amc_codec.syntax.parameter_sets import parse_sps
 from amc_codec.video.jpeg import JpegCoder
 from amc_codec.video.picture import Picture
-from amc_wire.messages import Description
 
 
 class Previews:
     """One is under way at a time. Pictures that come meanwhile are left out."""
 
-    def __init__(self, api: ServerApi, description: Description) -> None:
-        self._api, self._session_id = api, description.id
+    def __init__(self, api: ServerApi, stream: Stream) -> None:
+        self._api = api
+        self._stream = stream
+        description = stream.description
         self._coder = JpegCoder(
             (description.width, description.height), parse_sps(description.sps).matrix
         )
@@ -30,7 +32,7 @@ class Previews:
 
     async def _send(self, jpeg: bytes, psnr: float | None) -> None:
         with contextlib.suppress(ServerError):
-            await self._api.send_preview(self._session_id, jpeg, psnr)
+            await self._api.send_preview(self._stream.description.id, jpeg, psnr)
 
     def close(self) -> None:
         if self._sending:

@@ -7,16 +7,18 @@ import math
 
 from amc_client.clock import PlayoutClock
 from amc_client.due import Due
+from amc_client.lead_in import LeadIn
 from amc_client.losses import MAX_GAP, LossDetector
-from amc_client.packets import structure_of
+from amc_client.packets import key_before, structure_of
 from amc_client.playout import PlayoutBuffer
 from amc_client.reporter import Reporter
 from amc_client.sound_buffer import SoundBuffer
+from amc_client.stall import Stall
 from amc_settings.methods import WATCH_KEYS, load
 from amc_settings.viewer import Viewer
 from amc_wire import arrivals, rtp
 from amc_wire.h264 import is_well_formed
-from amc_wire.messages import Description
+from amc_wire.messages import WAITING_VERSION, Description
 from amc_wire.parity import Recovery
 from amc_wire.rtcp import Playhead, RtcpCompound, SenderInfo, SenderState
 from amc_wire.srtp import Protection
@@ -27,6 +29,8 @@ _THIN_BUFFER, _PUNCTUAL = 0.5, 0.01  # seconds
 
 
 class Receiver:
+    silence_limit = SILENCE_LIMIT
+
     def __init__(
         self,
         description: Description,
@@ -38,12 +42,18 @@ class Receiver:
         """`presumes_lossless` takes the link for one that loses nothing, until it does."""
         self.packets_late = 0
         self.seconds_link_slow = 0.0
+        self.stalled_seconds = 0.0
+        self.position = viewer.first_picture(description.rate)  # the picture last shown
+        self._lead_in = LeadIn(self.position - key_before(description, self.position))
+        self._has_shown = False
         self._description, self._viewer = description, viewer
         self._protection = Protection(description.feedback_key, description.media_key)
         self._ticks = rtp.TickClock(description.rate, description.first_timestamp)
         self._clock = PlayoutClock(self._ticks.interval)
         self._structure = structure_of(description)
-        self._buffer = PlayoutBuffer(description, viewer)
+        self._waits = viewer.waits and description.protocol_version >= WAITING_VERSION
+        self._buffer = PlayoutBuffer(description, viewer, holds=not self._waits)
+        self._stall = Stall(description, viewer, self._buffer)
         self._recovery = Recovery(self._ticks) if viewer.mode.has_parity else None
         self._keys = load(WATCH_KEYS)() if viewer.resend == "keys" else None
         self._losses = LossDetector(
@@ -86,6 +96,14 @@ class Receiver:
     def is_finished(self) -> bool:
         return self._buffer.is_finished or self.was_cut_short
 
+    @property
+    def is_paused(self) -> bool:
+        return self._clock.is_paused
+
+    @property
+    def is_stalled(self) -> bool:
+        return self._stall.is_on and self._has_shown
+
     def is_abandoned(self, now: float) -> bool:
         return now >= self._silence_deadline()
 
@@ -99,6 +117,7 @@ class Receiver:
             self._playout_deadline(),
             self._start_deadline(),
             self._reporter.deadline,
+            self._stall.deadline,
             self._stop_at,
         )
         # This is asked after every packet, when silence is far off.
@@ -119,6 +138,7 @@ class Receiver:
             self._clock.cancel_start()
         if self._buffer.coming:
             self._plan_start(now)
+        self._go_on_if_ready(now)
 
     def hold_start(self) -> None:
         """Receive, but wait as for a first picture that is slow to come, until `allow_start`."""
@@ -128,6 +148,18 @@ class Receiver:
         """What has come meanwhile counts toward the latency, and then the wait for reordering."""
         self._may_start = True
         self._plan_start(now, self._buffer.whole_after_first * self._ticks.interval)
+
+    def end_stall(self, now: float) -> None:
+        seconds = self._stall.end(now) * self._has_shown
+        self.stalled_seconds += seconds
+        self.seconds_link_slow += seconds * self._buffer.is_link_slow
+
+    def _go_on_if_ready(self, now: float) -> None:
+        """A pause ends a stall too. If pictures still lack after it, another begins."""
+        if self._stall.is_on and (self.is_paused or self._stall.may_end(now)):
+            self.end_stall(now)
+            self._clock.go_on(self._buffer.tick, now)
+            self._reporter.hurry()
 
     def _plan_start(self, now: float, buffered: float = 0.0) -> None:
         coming, is_due = self._buffer.coming, self._may_start and not self._clock.has_coming
@@ -143,11 +175,17 @@ class Receiver:
             self._sound.losses.give_up_gaps(now)
         while now >= self._tail_deadline():
             self._losses.give_up_tail()
+        self._go_on_if_ready(now)
         due: list[Due] = []
         while now >= (at := min(self._playout_deadline(), self._start_deadline())):
             if at == self._start_deadline():
+                self.end_stall(now)
                 self._buffer.start()
                 self._clock.start()
+            elif self._waits and self._stall.is_needed:
+                self._stall.begin(now)
+                self._clock.stall()
+                self._reporter.hurry()
             else:
                 due.append(self._release())
         self.was_cut_short = now >= self._stop_at and not self._buffer.is_finished
@@ -166,7 +204,11 @@ class Receiver:
         due = buffer.release(has_gaps=self._losses.has_gaps, is_link_behind=self.is_link_behind)
         self.seconds_link_slow += self._ticks.interval * (buffer.is_link_slow and due.is_held)
         if self._sound and due.shown:
-            return due._replace(sound=self._sound.release(due.shown_tick))
+            due = due._replace(sound=self._sound.release(due.shown_tick))
+        due = self._lead_in.hide(due)
+        if due.shown:
+            self.position = due.picture
+            self._has_shown = True
         return due
 
     def _silence_deadline(self) -> float:
@@ -305,6 +347,8 @@ class Receiver:
             return None
         tick = coming.first_tick if coming else self._buffer.tick
         offset = clock.time_of(tick, coming=coming is not None) - now
+        if self._stall.is_on and not coming:
+            offset = 0.0  # the picture is wanted now, at each report anew
         jumps, is_playing = (coming or self._buffer.play_range).jumps, abs(offset) < _FURTHEST_AHEAD
         units = round(offset * arrivals.CLOCK_RATE) if is_playing else 0
         return Playhead(clock.number, jumps, is_playing, tick, units)

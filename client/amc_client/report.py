@@ -4,6 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from amc_client.receiver import Receiver
+from amc_client.receivers import AnyReceiver, clock_owner
 from amc_wire.messages import SessionStats
 
 _KEPT_SCORES = 1_000_000  # a looping viewer may run for ever
@@ -33,6 +34,8 @@ class Report:
     queue_delay_p95: float | None = None  # only a simulation sees the link's queue
     link_too_slow: float = 0  # seconds for which it was
     rendition_by_frame: list[float] = field(default_factory=list)
+    stalled_seconds: float = 0  # spent waiting, after the first picture
+    frames_skipped: float = 0  # pictures whose turn came, but that were never shown
 
 
 class ReportBuilder:
@@ -60,21 +63,40 @@ class ReportBuilder:
             self._scores.append(psnr)
             self._score_sum += psnr
 
+    def add_skipped(self) -> None:
+        self._report.frames_skipped += 1
+
     def add_sound(self, concealed: int) -> None:
         self._report.sound_packets_concealed += concealed
 
-    def add_session(self, receiver: Receiver, stats: SessionStats) -> None:
-        """Packets that were still on their way when the viewer left are not lost."""
+    def add_stalls(self, receiver: AnyReceiver, now: float) -> None:
+        """Call it once, when playback ends, however many sessions that took."""
+        owner = clock_owner(receiver)
+        owner.end_stall(now)
+        self._report.stalled_seconds += owner.stalled_seconds
+        self._report.link_too_slow += owner.seconds_link_slow
+
+    def add_session(self, receiver: AnyReceiver, stats: SessionStats | None) -> None:
+        """Packets that were still on their way when the viewer left are not lost.
+
+        There are no `stats` from a server that has gone.
+        """
         report = self._report
-        repairs = stats.retransmitted_packets_sent + stats.fec_packets_sent
-        has_all = receiver.is_finished and not receiver.is_link_behind
-        expected = stats.packets_sent - repairs if has_all else receiver.packets_expected
-        report.packets_sent += stats.packets_sent - repairs
-        report.repair_packets += repairs
+        sent = expected = receiver.packets_expected
+        if stats:
+            sent = stats.packets_sent - stats.retransmitted_packets_sent - stats.fec_packets_sent
+            self._add_stats(stats)
+        if isinstance(receiver, Receiver):
+            report.packets_late += receiver.packets_late
+            if receiver.is_finished and not receiver.is_link_behind:
+                expected = sent
+        report.packets_sent += sent
         report.packets_lost += expected - receiver.packets_received
-        report.packets_late += receiver.packets_late
+
+    def _add_stats(self, stats: SessionStats) -> None:
+        report = self._report
+        report.repair_packets += stats.retransmitted_packets_sent + stats.fec_packets_sent
         report.wire_bytes += stats.wire_bytes
-        report.link_too_slow += receiver.seconds_link_slow
         if report.start_delay is None:
             report.start_delay = stats.start_delay
         report.default_bytes += stats.default_bytes

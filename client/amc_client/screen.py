@@ -43,13 +43,14 @@ class Screen:
     def __init__(self, viewer: Viewer, description: Description, builder: ReportBuilder) -> None:
         """`description` is that of the first session."""
         self._viewer, self._builder = viewer, builder
-        self._raw = self._window = None
+        self._raw = None
+        self.window: Window | None = None
         # Whether a tick's picture came out right although it, or one that it needs, lacked packets.
         self.is_intact: Callable[[int, Picture], bool] = lambda _tick, _picture: False
         with contextlib.ExitStack() as files:
             if viewer.window:
                 window = Window(description.title, parse_sps(description.sps).matrix)
-                self._window = files.enter_context(contextlib.closing(window))
+                self.window = files.enter_context(contextlib.closing(window))
             self._recording = Recording(viewer, description)
             files.callback(self._recording.close)
             if viewer.output and not viewer.container:
@@ -84,12 +85,19 @@ class Screen:
         self._previews = viewer.conceal in LOOKING_AHEAD and viewer.mode.needs_threads
         # Without SRTP a slice may be damaged, and only parsing it would tell.
         self._trusts_slices = description.media_key is not None and not viewer.interleave
-        self._sound = SoundTrack(description.rate) if description.sound else None
+        self._description = description
+        self._start_range()
+
+    def _start_range(self) -> None:
+        """Forget all that waits, as what comes next does not follow it."""
+        self._sound = SoundTrack(self._description.rate) if self._description.sound else None
         self._last: _Waiting | None = None
         self._waiting: dict[int, _Waiting] = {}  # by tick
         self._recording.start(self._structure)
 
     def show(self, due: Due) -> ShownPicture | None:
+        if due.follows_jump:
+            self._start_range()
         if self._last and self._last.is_view and due.is_held:
             self._last = self._last._replace(picture=self._last.picture.copy(), is_view=False)
         checksum = self._decode(due)
@@ -142,6 +150,8 @@ class Screen:
         is_held = due.is_held or turn is None or turn.is_smeared
         if self._last is None or not is_held:
             self._last = turn
+        if is_held:
+            self._builder.add_skipped()
         if self._last is None:
             return None
         picture, samples = self._last.picture.scaled(self._size), None
@@ -149,9 +159,9 @@ class Screen:
             samples = self._sound.take(due.shown_tick, due.sound)
             self._builder.add_sound(self._sound.concealed)
             self._sound.concealed = 0
-        self._recording.end_interval(tick, samples)
-        if self._window:
-            self._window.show(picture, samples)
+        self._recording.end_interval(tick, picture, samples)
+        if self.window:
+            self.window.show(picture, samples)
         if self._raw:
             self._raw.write(picture)
         is_damaged = is_held or not (due.is_clean or self.is_intact(tick, self._last.picture))

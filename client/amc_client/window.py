@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import threading
+from enum import Enum, auto
 from typing import Any
 
 from av.video.reformatter import VideoReformatter
@@ -15,8 +16,30 @@ _BYTES_A_SECOND = 4 * SAMPLE_RATE
 _CHUNK = 512  # samples that the device takes at once
 _CUSHION, _LONGEST_LAG = 0.02, 0.08  # seconds
 _DISPLAY_VARIABLES = "DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"
+PAUSED = "paused"
+WAITING = "waiting"
 
 log = logging.getLogger(__name__)
+
+
+class Key(Enum):
+    PAUSE = auto()
+    BACK = auto()
+    FORWARD = auto()
+    FAR_BACK = auto()
+    FAR_FORWARD = auto()
+    HOME = auto()
+
+
+_KEYS = {
+    "space": Key.PAUSE,
+    "k": Key.PAUSE,
+    "left": Key.BACK,
+    "right": Key.FORWARD,
+    "down": Key.FAR_BACK,
+    "up": Key.FAR_FORWARD,
+    "home": Key.HOME,
+}
 
 
 def load_pygame() -> Any:
@@ -87,6 +110,7 @@ class Window:
         self._pygame, self._caption, self._matrix = load_pygame(), caption, matrix
         self._scaler = VideoReformatter()
         self._surface: Any = None
+        self._status = ""
         self._loudspeaker: _Loudspeaker | None = None
 
     def _open(self, size: tuple[int, int], *, with_sound: bool) -> None:
@@ -106,18 +130,36 @@ class Window:
         pygame = self._pygame
         if self._surface is None:
             self._open(picture.size, with_sound=samples is not None)
-        for event in pygame.event.get():
-            key = event.key if event.type == pygame.KEYDOWN else None
-            if event.type == pygame.QUIT or key in (pygame.K_ESCAPE, pygame.K_q):
-                raise BrokenPipeError("the window was closed")
-            if key == pygame.K_f:
-                pygame.display.toggle_fullscreen()
-        if self._loudspeaker and samples is not None:
+        if self._loudspeaker and samples is not None and self._status != PAUSED:
             self._loudspeaker.play(samples)
         frame = self._scaler.reformat(picture.to_frame(self._matrix), format="rgb24", threads=1)
         pixels = frame.to_ndarray().tobytes()
         self._surface.blit(pygame.image.frombuffer(pixels, picture.size, "RGB"), (0, 0))
         pygame.display.flip()
+
+    def poll(self, status: str) -> list[Key]:
+        """Show a status in the caption, and return the keys that have been pressed.
+
+        Call it often, even while no pictures come.
+        """
+        pygame = self._pygame
+        if self._surface is None:
+            return []
+        if status != self._status:
+            self._status = status
+            pygame.display.set_caption(f"{self._caption} ({status})" if status else self._caption)
+        keys = []
+        for event in pygame.event.get():
+            name = pygame.key.name(event.key) if event.type == pygame.KEYDOWN else ""
+            if event.type == pygame.QUIT or name in ("escape", "q"):
+                raise BrokenPipeError("the window was closed")
+            if event.type == pygame.WINDOWEXPOSED:
+                pygame.display.flip()
+            elif name == "f":
+                pygame.display.toggle_fullscreen()
+            elif name in _KEYS:
+                keys.append(_KEYS[name])
+        return keys
 
     def close(self) -> None:
         if self._loudspeaker:

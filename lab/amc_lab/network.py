@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from amc_client.receiver import SILENCE_LIMIT, Receiver
+from amc_client.receiver import Receiver
+from amc_client.receivers import AnyReceiver
 from amc_client.screen import Screen
 from amc_netem.link import Link
 from amc_server.repair.policy import Job
+from amc_server.session.clocked import ClockedSession
 from amc_server.session.native import NativeSession
 from amc_wire.rtp import is_rtcp
 
@@ -42,7 +44,7 @@ class Network:
     """Carries datagrams between one session and one receiver."""
 
     def __init__(
-        self, session: NativeSession, receiver: Receiver, link: Link, screen: Screen
+        self, session: NativeSession, receiver: AnyReceiver, link: Link, screen: Screen
     ) -> None:
         self.session, self.receiver, self.link, self.screen = session, receiver, link, screen
         self.now = 0.0
@@ -76,15 +78,17 @@ class Network:
         elif self._sending_at <= now:
             for data, _ in self.session.poll(now):
                 self._send(data, now)
-            if job := self.session.scheduler.take_job():
+            session = self.session
+            if isinstance(session, ClockedSession) and (job := session.scheduler.take_job()):
                 self.run_job(job)
         elif self.receiver.is_abandoned(now):
-            raise ConnectionError(f"nothing crossed the link for {SILENCE_LIMIT:g} s")
+            raise ConnectionError(f"nothing crossed the link for {self.receiver.silence_limit:g} s")
         else:
             self._play(now)
 
     def run_job(self, job: Job) -> None:
         """On the virtual clock, work takes no time."""
+        assert isinstance(self.session, ClockedSession)
         self.session.scheduler.complete(job, job.run(), self.now)
 
     def _send(self, data: bytes, now: float) -> None:
@@ -105,7 +109,7 @@ class Network:
             seen = self.screen.show(picture)
             if seen and self.first_shown_at is None:
                 self.first_shown_at = now
-            if seen and seen.checksum is not None:
+            if seen and seen.checksum is not None and isinstance(self.receiver, Receiver):
                 self.receiver.note_checksum(picture.tick, seen.checksum)
 
     def _launch(self, arrivals: list[float], data: bytes, *, to_client: bool) -> None:

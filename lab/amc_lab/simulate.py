@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from amc_client.due import AccessUnit, Due
-from amc_client.receiver import SILENCE_LIMIT, Receiver
+from amc_client.packets import key_before
+from amc_client.receiver import SILENCE_LIMIT
+from amc_client.receivers import open_receiver
 from amc_client.reference import ReferenceVideo, find_reference
 from amc_client.report import Report, ReportBuilder
 from amc_client.screen import Screen, ShownPicture
@@ -24,7 +26,9 @@ from amc_lab.network import Network
 from amc_lab.tap import Tap
 from amc_netem.link import Link
 from amc_server.repair.mirrored import MirroredAlternatives
+from amc_server.session.clocked import ClockedSession
 from amc_server.session.description import as_played, describe
+from amc_server.session.native import NativeSession
 from amc_server.session.protocols import native_class
 from amc_server.session.renditions.chooser import Chooser
 from amc_settings.link import LinkSettings
@@ -114,11 +118,18 @@ class Scenario:
             return self.viewer.mode._replace(pictures=toward_source)
         return self.viewer.mode
 
+    def _check_start(self) -> None:
+        self.viewer.check_start(self.title.frames, self.title.rate)
+        if self.viewer.start and self.viewer.repair == "bound":
+            raise ValueError("repair mode bound plays only from the title's start")
+
     def run(
         self, number: int, reference: ReferenceVideo | None, save_sent: Path | None = None
     ) -> Report:
         link, viewer, builder = self.link, self.viewer, ReportBuilder()
-        request = SessionRequest.of(viewer, self.title.name)
+        self._check_start()
+        # Sound takes its share of the link, whether or not anything is recorded.
+        request = replace(SessionRequest.of(viewer, self.title.name), sound=True)
         title, mode = as_played(self.title, request, self._mode(reference))
         if (self.layer_loss or viewer.layer) and not self.title.metadata.enhancement:
             flag = "--layer-loss" if self.layer_loss else "--layer 1"
@@ -130,22 +141,28 @@ class Scenario:
             trip = f"the round trip would be {2 * link.delay:g} s"
             raise ValueError(f"{trip}, and a viewer gives up after {SILENCE_LIMIT:g} s of silence")
         description = describe(title, request, mode, secure=False, random=Random(number))
-        session = native_class(request)(
-            title, request, mode, description, 0.0, chooser=self.chooser
-        )
+        open_session: Callable[..., NativeSession] = native_class(description)
+        if self.chooser:
+            if description.keeps_groups:
+                raise ValueError("a schedule of renditions needs a viewer that skips what is late")
+            open_session = partial(open_session, chooser=self.chooser)
+        session = open_session(title, request, mode, description, 0.0)
         is_lossy = link.loss or link.loss_trace or link.bit_errors or self.drop or self.layer_loss
         is_known = is_lossy and (self.feedback_delay or not self.presumes_lossless)
-        receiver = Receiver(description, viewer, 0.0, presumes_lossless=not is_known)
+        receiver = open_receiver(description, viewer, 0.0, presumes_lossless=not is_known)
         kind = partial(_BoundScreen, self.title) if viewer.repair == "bound" else Screen
         screen = kind(viewer, description, builder)
         loss_free = LossFreeRun(title, is_in_order=not viewer.interleave)
         clock = TickClock(title.rate, description.first_timestamp)
-        screen.is_intact = loss_free.shows
+        first_sent = key_before(description, viewer.first_picture(title.rate))
+        screen.is_intact = lambda tick, picture: loss_free.shows(first_sent + tick, picture)
 
         def on_picture(timestamp: int, nals: list[bytes]) -> None:
-            display = round(clock.tick(timestamp, session.timeline.tick))
+            if not isinstance(session, ClockedSession):  # its viewer shows only whole pictures
+                return
+            display = first_sent + round(clock.tick(timestamp, session.timeline.tick))
             loss_free.add(title.structure.picture_at(display), nals)
-            loss_free.forget_before(builder.frames)
+            loss_free.forget_before(first_sent + builder.frames)
 
         with screen, Tap(self.drop, save_sent, title.declarations, on_picture) as tap:
             screen.start(description, reference)
@@ -158,6 +175,7 @@ class Scenario:
                 network.lets_through = lambda one: tap.lets_through(one) & dropper.lets_through(one)
             network.run()
             tap.check_all_dropped()
+        builder.add_stalls(receiver, network.now)
         builder.add_session(receiver, session.stats(network.now))
         report = builder.report()
         if network.first_sent_at is not None and network.first_shown_at is not None:

@@ -112,6 +112,17 @@ class Viewer(Options):
         is_plain = self.max_overhead is None and not self.interleave and not self.acknowledges
         return self.mode.is_buffered and self.seconds_ahead > 0 and is_plain
 
+    @property
+    def gets_all_resent(self) -> bool:
+        """Whether the server resends every lost packet, even after its time."""
+        is_unlimited = self.max_overhead is None and self.resend == "all"
+        return self.mode.resends and self.mode.awaits_late_packets and is_unlimited
+
+    def check_start(self, frames: int, rate: Fraction) -> None:
+        if self.first_picture(rate) >= frames:
+            duration = float(frames / rate)
+            raise ValueError(f"cannot start at {self.start:g} s: the title ends at {duration:g} s")
+
     def first_picture(self, rate: Fraction) -> int:
         """Return the number, in display order, of the picture that is shown at `start`."""
         return picture_shown_at(self.start or 0, rate)

@@ -7,6 +7,7 @@ import socket
 import pytest
 
 from amc_client.connection import Connection
+from amc_client.receiver import Receiver
 from amc_server.session.description import WorkerIndex
 from amc_server.workers import ticks
 from amc_server.workers.media_port import MediaPort
@@ -32,7 +33,8 @@ def playing(title, host, *, loop=False):
         session = port.table.open(title, SessionRequest.of(VIEWER, "clip", loop=loop), port.now())
         port.wake(session)
         dues = []
-        viewer = Connection(session.description, port.address, VIEWER, dues.append)
+        receiver = Receiver(session.description, VIEWER, asyncio.get_running_loop().time())
+        viewer = Connection(receiver, port.address, dues.append)
         with contextlib.closing(viewer):
             yield port, session, viewer, dues
 
@@ -70,7 +72,7 @@ def test_media_follows_a_viewer_to_another_port_and_ends_at_its_goodbye(title):
             await until(lambda: session.is_driven and viewer.receiver.packets_received)
             viewer._endpoint.close()
             moved = udp.connect(port.address)
-            viewer._endpoint = udp.Endpoint(moved, viewer._receive, viewer._set_alarm)
+            viewer._endpoint = udp.Endpoint(moved, viewer._receive, viewer.set_alarm)
             before = viewer.receiver.packets_received
             await until(lambda: viewer.receiver.packets_received > before + 50)
             viewer._endpoint.send(viewer.receiver.goodbye())

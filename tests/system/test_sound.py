@@ -2,7 +2,6 @@
 
 import os
 
-import av
 import httpx
 import numpy as np
 import pytest
@@ -11,28 +10,9 @@ from amc_lab.simulate import simulate
 from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
-from support import Process, amc_json, ffmpeg, get, proxy, server, wait_for
+from support import Process, amc_json, ffmpeg, flashes_and_beeps, get, proxy, server, wait_for
 
 pytestmark = pytest.mark.realtime
-
-
-def onsets(times, levels):
-    """When a level rises after at least 0.4 s below half its peak."""
-    high = np.array(times)[np.array(levels) > (np.median(levels) + np.max(levels)) / 2]
-    return high[np.diff(high, prepend=-1) > 0.4]
-
-
-def flashes_and_beeps(path):
-    with av.open(str(path)) as container:
-        lights = [
-            (frame.time, frame.to_ndarray()[: frame.height].mean())
-            for frame in container.decode(video=0)
-        ]
-    with av.open(str(path)) as container:
-        frames = list(container.decode(audio=0))
-    times = [frame.time + np.arange(frame.samples) / frame.sample_rate for frame in frames]
-    levels = [abs(frame.to_ndarray()[0]) for frame in frames]
-    return onsets(*zip(*lights, strict=True)), onsets(np.concatenate(times), np.concatenate(levels))
 
 
 @pytest.mark.parametrize("suffix", [".mkv", ".mp4"])

@@ -5,7 +5,7 @@ from random import Random
 
 import numpy as np
 
-from amc_client.receiver import Receiver
+from amc_client.receivers import open_receiver
 from amc_client.report import ReportBuilder
 from amc_client.screen import Screen
 from amc_lab.network import Network
@@ -45,6 +45,7 @@ class RecordingScreen(Screen):
 
 @contextlib.contextmanager
 def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, **numbers):
+    """The viewer skips what is late, unless it is given `when_late`."""
     viewer = skipping(**({"repair": "amc1"} | (viewer or {})))
     request, mode = SessionRequest.of(viewer, title.name, loop=loop), viewer.mode
     description = describe(title, request, mode, secure=secure, random=Random(1)).model_copy(
@@ -53,8 +54,8 @@ def network(title, link=None, viewer=None, *, loop=False, secure=True, now=0.0, 
     with RecordingScreen(viewer, description, ReportBuilder()) as screen:
         screen.start(description, None)
         ends = (
-            native_class(request)(title, request, mode, description, now),
-            Receiver(description, viewer, now),
+            native_class(description)(title, request, mode, description, now),
+            open_receiver(description, viewer, now),
         )
         yield Network(*ends, Link(LinkSettings(**(link or {}))), screen)
 

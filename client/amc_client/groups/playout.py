@@ -1,4 +1,4 @@
-"""The clock of a viewer on demand. It shows each picture once, and stands while it lacks the next."""
+"""The clock of a viewer on demand. It shows each picture once, and waits for what it lacks."""
 
 import math
 
@@ -33,6 +33,7 @@ class GroupPlayout:
         self.stalled_seconds = 0.0
         self.seconds_link_slow = 0.0
         self.changes = 0  # counts all that the server should hear of at once
+        self._may_start = True
         self._tick = 0  # counts the pictures decoded
         self._trim_at = now
         self._stalled_at: float | None = None
@@ -45,6 +46,11 @@ class GroupPlayout:
     @property
     def is_stalled(self) -> bool:
         return self._stalled_at is not None
+
+    @property
+    def shown_position(self) -> int:
+        """Return the picture on the screen, or the one that a seek is about to put there."""
+        return self.position if self._place == 0 else (self.position - 1) % self._frames
 
     @property
     def is_finished(self) -> bool:
@@ -60,8 +66,16 @@ class GroupPlayout:
         is_all = end >= self._frames + self.position * self.store.is_looping
         return math.inf if is_all else (end - self.position) * self._interval
 
+    def hold_start(self) -> None:
+        """Let the store fill, but show nothing until `allow_start`."""
+        self._may_start = False
+
+    def allow_start(self, now: float) -> None:
+        self._may_start = True
+        self.start_if_ready(now)
+
     def seek(self, position: int, now: float) -> None:
-        self._end_stall(now)
+        self.end_stall(now)
         self.gate.on_seek()
         self._jump_to(min(max(position, 0), self._frames - 1), now)
         self.changes += 1
@@ -71,7 +85,7 @@ class GroupPlayout:
         self.changes += 1
         if is_paused == self.is_paused:
             return
-        self._end_stall(now)
+        self.end_stall(now)
         self.is_paused = is_paused
         self._next_at = math.inf
         self.waiting_since = math.inf if is_paused else now
@@ -85,16 +99,22 @@ class GroupPlayout:
 
     def start_if_ready(self, now: float) -> None:
         """Call it whenever the store has grown."""
-        if self._next_at < math.inf or self.is_finished:
+        if self._next_at < math.inf or self.is_finished or not self._may_start:
             return
         if self.is_paused:
             if self._follows_jump and self.has_shown and self.in_hand(0):
                 self._next_at = now  # a seek shows its picture even during a pause
         elif self.gate.opens(self.in_hand(self.ahead * self._interval), now):
-            self._end_stall(now)
+            self.end_stall(now)
             self._next_at = now
             self.waiting_since = math.inf
             self.changes += 1
+
+    def end_stall(self, now: float) -> None:
+        if self._stalled_at is not None:
+            self.stalled_seconds += now - self._stalled_at
+            self.seconds_link_slow += (now - self._stalled_at) * self.is_link_slow
+        self._stalled_at = None
 
     def poll(self, now: float) -> list[Due]:
         due: list[Due] = []
@@ -127,12 +147,6 @@ class GroupPlayout:
         self._stalled_at = self.waiting_since = now
         self.gate.on_stall(now)
         self.changes += 1
-
-    def _end_stall(self, now: float) -> None:
-        if self._stalled_at is not None:
-            self.stalled_seconds += now - self._stalled_at
-            self.seconds_link_slow += (now - self._stalled_at) * self.is_link_slow
-        self._stalled_at = None
 
     def _release(self) -> Due:
         position = self.position

@@ -9,6 +9,7 @@ import httpx
 
 from amc_client.api import ServerApi
 from amc_client.connection import Connection
+from amc_client.receivers import open_receiver
 from amc_settings.viewer import Viewer
 from amc_wire import udp
 from amc_wire.messages import Description
@@ -32,10 +33,10 @@ class _Member(Connection):
         self, description: Description, viewer: Viewer, loss: float, random: Random
     ) -> None:
         self._loss, self._random = loss, random.random
-        super().__init__(
-            description, ("127.0.0.1", description.media_port), viewer, lambda _due: None
-        )
-        self._later = asyncio.get_running_loop().call_later
+        loop = asyncio.get_running_loop()
+        receiver = open_receiver(description, viewer, loop.time())
+        super().__init__(receiver, ("127.0.0.1", description.media_port), lambda _due: None)
+        self._later = loop.call_later
         self.done.add_done_callback(lambda done: done.cancelled() or done.exception())
 
     def _receive(self, data: bytes, address: udp.Address) -> None:

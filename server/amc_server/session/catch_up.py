@@ -3,7 +3,7 @@
 The sizes of the coming pictures are known, and so is the link's capacity. Sending goes on from
 wherever a picture is soonest in time again: from here, from a later key picture, or, after an
 outage, from a picture whose stored alternatives need nothing before them. Pictures that nothing
-refers to are left out first, which may spare the gap.
+refers to are left out first, which may spare the gap. For a viewer that waits, nothing is left out.
 """
 
 import math
@@ -26,6 +26,7 @@ class CatchUp:
     def __init__(self, context: SessionContext, pictures: PicturePolicy) -> None:
         self._title, self._timeline, self._pacer = context.title, context.timeline, context.pacer
         self._pictures = pictures
+        self._may_skip = not context.request.waits
         self._slow_until = -math.inf
         self.reset()
 
@@ -56,6 +57,8 @@ class CatchUp:
         was_slow = self.is_link_slow(now)
         if self._pacer.is_slower_than_title and time_left < _THIN_BUFFER:
             self._slow_until = max(self._slow_until, now + _SLOW_FOR)
+        if not self._may_skip:
+            return tick
         lateness = self._seconds(tick) - time_left
         if not timeline.is_playing or lateness <= (0 if was_slow else _PATIENCE):
             return tick
@@ -71,6 +74,8 @@ class CatchUp:
         """Whether the link has no time for this picture, and no other picture needs it."""
         timeline, pacer = self._timeline, self._pacer
         if pacer.capacity is None or not timeline.is_playing or self._is_reference(tick):
+            return False
+        if not self._may_skip:
             return False
         time_left = timeline.time_left(tick, now) - pacer.backlog(now)
         if pacer.is_slower_than_title and time_left < _THIN_BUFFER:

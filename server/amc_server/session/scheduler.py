@@ -66,6 +66,7 @@ class Scheduler:
         self._sound_until = 0  # the sound of pictures that are held back need not wait with them
         # Resends and parity go by what has left, so nothing is queued early where there are any.
         self._holds_back = type(sender.packets) is PacketPolicy
+        self._go_to_start()
 
     @property
     def sent_ticks(self) -> int:
@@ -138,6 +139,14 @@ class Scheduler:
         self._making = None
         self._urgent.clear()
         self._pictures.clear()
+
+    def _go_to_start(self) -> None:
+        """Sending begins at the key picture before the viewer's start, as after a seek."""
+        title = self._context.title
+        viewer = self._context.request.viewer
+        viewer.check_start(title.frames, title.rate)
+        if key := title.key_before(viewer.first_picture(title.rate)):
+            self._timeline.seek(key, -math.inf)
 
     @property
     def _has_resends(self) -> bool:

@@ -46,7 +46,7 @@ class SoundSender:
         """The next tick's packets, and those that follow them without a gap, before tick `end`."""
         title, timeline, tick = self._context.title, self._context.timeline, self.tick
         self.tick += 1
-        if timeline.time_left(tick, now) < -_STALE:
+        if timeline.time_left(tick, now) < -_STALE and not self._context.request.waits:
             return None
         picture, rate = timeline.picture(tick), title.rate
         stop, number = min(picture + end - tick, title.frames), first_packet(picture, rate)
@@ -84,7 +84,8 @@ class SoundSender:
         timeline, pacer = self._context.timeline, self._context.pacer
         while self._wanted:
             kept, sequence = self._wanted.popleft()
-            if timeline.time_left(kept.tick, now) > pacer.backlog(now, is_urgent=True):
+            is_in_time = timeline.time_left(kept.tick, now) > pacer.backlog(now, is_urgent=True)
+            if is_in_time or self._context.request.waits:
                 return kept.run.packet(sequence).as_resend()
         return None
 
