@@ -11,19 +11,6 @@ MASTER_PLAYLIST = "master.m3u8"
 _HEADER = "#EXTM3U", "#EXT-X-VERSION:7", "#EXT-X-INDEPENDENT-SEGMENTS"
 
 
-def peak_bit_rate(sizes: list[int], durations: list[float], target_duration: int) -> float:
-    """The highest of any run of segments that lasts 0.5 to 1.5 target durations (section 4.1)."""
-    peak = 8 * sum(sizes) / sum(durations)
-    for first in range(len(sizes)):
-        for end in range(first + 1, len(sizes) + 1):
-            seconds = sum(durations[first:end])
-            if seconds > 1.5 * target_duration:
-                break
-            if seconds >= 0.5 * target_duration:
-                peak = max(peak, 8 * sum(sizes[first:end]) / seconds)
-    return peak
-
-
 def _write_rendition(title: Title, name: str, folder: Path) -> str:
     """Write the segments and their playlist. Return the tag that describes them."""
     size = title.sps.size
@@ -38,18 +25,18 @@ def _write_rendition(title: Title, name: str, folder: Path) -> str:
         "#EXT-X-PLAYLIST-TYPE:VOD",
         f'#EXT-X-MAP:URI="{name}.mp4"',
     ]
-    sizes = []
+    total_bytes = 0
     for number, (group, duration) in enumerate(zip(groups, durations, strict=True), 1):
         segment = folder / f"{name}-{number}.m4s"
-        sizes.append(segment.write_bytes(fmp4.media_segment(title, number, group)))
+        total_bytes += segment.write_bytes(fmp4.media_segment(title, number, group))
         lines += [f"#EXTINF:{duration:.6f},", segment.name]
     (folder / f"{name}.m3u8").write_text("\n".join([*lines, "#EXT-X-ENDLIST", ""]))
     codecs = [f"avc1.{title.metadata.sps[1:4].hex()}"]
     if title.has_sound:
         codecs.append("opus")
     attributes = [
-        f"BANDWIDTH={math.ceil(peak_bit_rate(sizes, durations, target_duration))}",
-        f"AVERAGE-BANDWIDTH={math.ceil(8 * sum(sizes) / title.duration)}",
+        # RFC 8216 asks for the peak, but with that hls.js steps down on links that could keep up.
+        f"BANDWIDTH={math.ceil(8 * total_bytes / title.duration)}",
         f'CODECS="{",".join(codecs)}"',
         f"RESOLUTION={size[0]}x{size[1]}",
         f"FRAME-RATE={float(title.rate):.3f}",

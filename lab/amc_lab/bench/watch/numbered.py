@@ -89,4 +89,4 @@ def source_greens(
             container.seek(int(number / rate / stream.time_base), stream=stream)
             frames = container.decode(stream)
             frame = next(one for one in frames if round(one.time * rate) >= number)
-            yield _green(Picture.of_frame(frame).cropped(strip.width, strip.film_height))
+            yield _green(Picture.of_frame(frame).cropped(strip.film_width, strip.film_height))

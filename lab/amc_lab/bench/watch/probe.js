@@ -1,7 +1,7 @@
 // Notes which picture is on the screen, by the strip that strip.py draws below it. It knows no player: it is
 // given a part of the page, and reads every <video> and <canvas> that is visible there.
 
-/** @typedef {{width: number, film_height: number, height: number, number_bits: number, cells: number, cell_width: number}} Strip */
+/** @typedef {{film_width: number, film_height: number, width: number, height: number, number_bits: number, cells: number, cell_width: number}} Strip */
 /** @typedef {{strip: Strip, frames: number, rate: number}} Film */
 /** @typedef {{number: number, first: number, last: number}} Sighting When a picture was first and last seen, in seconds. */
 /** @typedef {HTMLVideoElement | HTMLCanvasElement} Surface */
@@ -130,13 +130,13 @@ export class Probe {
 
   /** @param {Surface} surface */
   #sample(surface) {
-    const { width, height, film_height } = this.#film.strip;
+    const { width, height, film_width, film_height } = this.#film.strip;
     this.#whole.drawImage(surface, 0, 0, width, height);
     // The surface may have moved on since it was read, so the copy's own number counts.
     const number = this.#numberOn(this.#whole.canvas);
     if (number === null) return;
-    const { data } = this.#whole.getImageData(0, 0, width, film_height);
-    const green = new Uint8Array(width * film_height);
+    const { data } = this.#whole.getImageData(0, 0, film_width, film_height);
+    const green = new Uint8Array(film_width * film_height);
     for (let pixel = 0; pixel < green.length; pixel++) green[pixel] = data[RGBA * pixel + GREEN];
     this.#samples.push({ number, green });
   }

@@ -6,8 +6,9 @@
     |number, low bit first|check|   |   a white cell is 1, and a black one 0
     +--+--+--+--+--+--+--+--+--+----+
 
-Cells are flat and fill whole macroblocks where they can, so they cost few bits and outlast the
-coarsest rendition. The check tells a number from a blank screen or a damaged strip.
+Cells are flat and fill whole macroblocks, so they cost few bits and outlast the coarsest rendition.
+A film too narrow for them gets black at its right. The check tells a number from a blank screen or
+a damaged strip.
 """
 
 from dataclasses import dataclass
@@ -15,53 +16,52 @@ from typing import Self
 
 import numpy as np
 
-from amc_codec.video.picture import Picture
+from amc_codec.video.picture import Picture, Plane
 
 _MACROBLOCK = 16
 _CHECK_BITS = 8
 _GOLDEN_RATIO = 0x9E37_79B1  # Knuth's multiplicative hash
-_NARROWEST_CELL = 6
 _BLACK = 16
 _WHITE = 235
 _NO_COLOUR = 128
 
 
-def check_of(number: int) -> int:
+def _check_of(number: int) -> int:
     return (number + 1) * _GOLDEN_RATIO % 2**32 >> (32 - _CHECK_BITS)
+
+
+def _padded(plane: Plane, width: int, height: int, level: int) -> Plane:
+    margins = (0, height - plane.shape[0]), (0, width - plane.shape[1])
+    return np.pad(plane, margins, constant_values=level)
 
 
 @dataclass(frozen=True)
 class NumberStrip:
-    width: int
+    film_width: int
     film_height: int
-    height: int  # of the film and the strip together
+    width: int  # of the film and the strip together, as is the height
+    height: int
     number_bits: int
     cells: int
     cell_width: int
 
     @classmethod
     def below(cls, size: tuple[int, int], frames: int) -> Self:
-        width, film_height = size
+        film_width, film_height = size
         number_bits = frames.bit_length()
         cells = number_bits + _CHECK_BITS
-        cell_width = width // cells
-        if cell_width < _NARROWEST_CELL:
-            least = cells * _NARROWEST_CELL
-            raise ValueError(f"the video is {width} pixels wide, and its numbers need {least}")
-        if cell_width > _MACROBLOCK:
-            cell_width -= cell_width % _MACROBLOCK
+        width = max(film_width, cells * _MACROBLOCK)
         height = film_height + -film_height % _MACROBLOCK + _MACROBLOCK
-        return cls(width, film_height, height, number_bits, cells, cell_width)
+        cell_width = width // cells // _MACROBLOCK * _MACROBLOCK
+        return cls(film_width, film_height, width, height, number_bits, cells, cell_width)
 
     def added_to(self, picture: Picture, number: int) -> Picture:
-        code = check_of(number) << self.number_bits | number
-        luma = np.full((self.height - self.film_height, self.width), _BLACK, np.uint8)
+        luma = _padded(picture.y, self.width, self.height, _BLACK)
+        code = _check_of(number) << self.number_bits | number
         for cell in range(self.cells):
             if code >> cell & 1:
-                luma[:, cell * self.cell_width : (cell + 1) * self.cell_width] = _WHITE
-        chroma = np.full((len(luma) // 2, self.width // 2), _NO_COLOUR, np.uint8)
-        return Picture(
-            np.vstack([picture.y, luma]),
-            np.vstack([picture.cb, chroma]),
-            np.vstack([picture.cr, chroma]),
-        )
+                left = cell * self.cell_width
+                luma[self.film_height :, left : left + self.cell_width] = _WHITE
+        cb = _padded(picture.cb, self.width // 2, self.height // 2, _NO_COLOUR)
+        cr = _padded(picture.cr, self.width // 2, self.height // 2, _NO_COLOUR)
+        return Picture(luma, cb, cr)
