@@ -6,7 +6,7 @@ export const SEEK_STEP = 5; // seconds
 
 /** A failure needs no handling here, since the player shows its cause. @param {AmcPlayer} player */
 export function play(player) {
-  Promise.resolve(player.play()).catch(() => {});
+  player.play().catch(() => {});
 }
 
 /** @param {AmcPlayer} player */

@@ -25,6 +25,7 @@ export class Controls {
   canvas = element("canvas", { ariaHidden: "true" });
   video = element("video", { playsInline: true, ariaHidden: "true" });
   #player;
+  #shape = element("div", { className: "shape" });
   #frame = element("div", { className: "frame", role: "group" });
   #poster = new Poster();
   #start = iconButton("start plays", () => togglePlay(this.#player));
@@ -59,7 +60,7 @@ export class Controls {
     const bar = element("div", { className: "bar" }, timeline.slider, element("div", { className: "row" }, left, right));
     this.#frame.append(screen, centre, messages.notice, statistics.node, bar);
     root.adoptedStyleSheets = [STYLE];
-    root.append(this.#frame);
+    root.append(this.#shape, this.#frame);
 
     listenToPointer(player, { frame: this.#frame, screen, idleTimer: this.#idleTimer, fullScreen });
     listenToKeys(player, { idleTimer: this.#idleTimer, volume, speed, statistics, fullScreen });
@@ -67,11 +68,9 @@ export class Controls {
 
   /** @param {State} state */
   render(state) {
-    state.surface ??= this.#player.transport === "webrtc" ? "video" : "canvas";
-    state.canChooseRendition ??= state.surface === "canvas";
     const { title, isWaiting, surface } = state;
     this.#frame.ariaLabel = title ? `Video: ${title.name}` : "Video";
-    if (title) this.#frame.style.aspectRatio = `${title.width} / ${title.height}`;
+    if (title) this.#shape.style.aspectRatio = `${title.width} / ${title.height}`;
     this.#frame.classList.toggle("waiting", isWaiting);
     this.#frame.classList.toggle("failed", Boolean(this.#player.error));
     this.canvas.hidden = surface !== "canvas";

@@ -2,15 +2,17 @@
 
 export const STYLE = new CSSStyleSheet();
 STYLE.replaceSync(`
-:host { display: grid; grid-template: minmax(0, 1fr) / minmax(0, 1fr); background: #000; overflow: hidden; container-type: inline-size; }
+:host { display: block; position: relative; background: #000; overflow: hidden; }
 :host([hidden]), [hidden] { display: none !important; }
 * { box-sizing: border-box; margin: 0; }
+/* The shape only asks for a height, and the frame fills what the page then gives.
+   Inside a query container, Chromium can miss a change of shape. */
+.shape { aspect-ratio: 16 / 9; }
 .frame {
   --accent: var(--amc-accent, #35cdb9); --veil: rgb(10 14 20 / 0.8);
-  position: relative; align-self: stretch; width: 100%; max-height: inherit; aspect-ratio: 16 / 9; color: #fff; color-scheme: dark;
+  position: absolute; inset: 0; border-radius: inherit; container-type: inline-size; color: #fff; color-scheme: dark;
   font: 13px/1.4 system-ui, sans-serif; font-variant-numeric: tabular-nums; -webkit-tap-highlight-color: transparent;
 }
-:host(:fullscreen) .frame { height: 100%; }
 .screen, .screen > *, .poster > *, .centre { position: absolute; inset: 0; width: 100%; height: 100%; object-fit: contain; }
 .screen { touch-action: manipulation; }
 .screen > * { background: #000; }
@@ -20,7 +22,8 @@ STYLE.replaceSync(`
 /* The picture would cover the element's own outline. The ring also stands in for that of a control that has faded. */
 :host(:focus-visible) { outline: none; }
 :host(:focus-visible) .frame::after, .idle:has(:focus-visible)::after {
-  content: ""; position: absolute; inset: 0; border: 3px solid var(--accent); box-shadow: inset 0 0 0 1px #000; pointer-events: none;
+  content: ""; position: absolute; inset: 0; pointer-events: none;
+  border: 3px solid var(--accent); border-radius: inherit; box-shadow: inset 0 0 0 1px #000;
 }
 :host(:fullscreen) .frame.idle::after { content: none; }
 
@@ -77,6 +80,7 @@ input::-moz-range-thumb { width: 12px; height: 12px; border: 0; border-radius: 5
   .volume, .notice:has(+ dl:not([hidden])) { display: none; }
   .bar { padding-inline: 2px; }
   .time { position: absolute; left: 2px; top: 10px; text-shadow: 0 0 3px #000, 0 0 3px #000; pointer-events: none; }
+  .centre { gap: 4px; padding-bottom: 48px; }
   .start { width: 48px; height: 48px; }
   .start svg { width: 24px; }
   .error { font-size: 13px; }

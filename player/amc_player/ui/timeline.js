@@ -50,7 +50,7 @@ export class Timeline {
   #showBuffered() {
     const { buffered } = this.#player;
     const stops = ["transparent 0"];
-    for (let index = 0; index < (buffered?.length ?? 0); index++) {
+    for (let index = 0; index < buffered.length; index++) {
       stops.push(`transparent 0 ${this.#share(buffered.start(index))}`);
       stops.push(`var(--loaded) 0 ${this.#share(buffered.end(index))}`);
     }
