@@ -14,6 +14,7 @@ function playerCard({ title, repair }) {
   for (const name of ["autoplay", "muted", "loop", "proxy", "in-step"]) player.toggleAttribute(name);
   player.setAttribute("repair", repair);
   player.setAttribute("latency", LATENCY);
+  player.setAttribute("when-late", "skip"); // A player that waited would show no damage, and fall out of step.
   const name = element("a", repairName(repair));
   const cost = element("p.quiet");
   const caption = element("figcaption.heading", element("div", name, cost));

@@ -31,8 +31,8 @@ function playable(title, autoplay) {
   const player = element("amc-player");
   player.toggleAttribute("autoplay", autoplay);
   player.setAttribute("src", `titles/${encodeURIComponent(title.name)}`);
-  // The keys should work at once. By the time of this event, the player is on the page.
-  player.addEventListener("loadedmetadata", () => focusIfUnclaimed(player), { once: true });
+  // The keys should work at once, but the player is not on the page yet.
+  queueMicrotask(() => focusIfUnclaimed(player));
   const figures = tiles(FACTS);
   figures.update(title);
   const session = element("a.quiet", { hidden: true }, "This session's charts ↗");
