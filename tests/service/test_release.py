@@ -1,28 +1,27 @@
-"""The released viewer, taken from the repository's history, plays from this server."""
+"""The released viewers, taken from the repository's history, play from this server."""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
 import httpx
 import pytest
 
-from support import FRAMES, ROOT, Process, get, proxy, server, tool, wait_for
+from support import FRAMES, ROOT, Process, flashes_and_beeps, get, proxy, server, tool, wait_for
 
 pytestmark = pytest.mark.realtime
 
-RELEASE = "ef16af7"
-FOLDERS = "cli", "lab", "server", "client", "netem", "wire", "codec"
+FIRST, LATEST = "ef16af7", "7b6433e"  # which speak protocols 1 and 3
+FOLDERS = "cli", "lab", "papers", "server", "client", "netem", "title", "wire", "codec", "settings"
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """Starts the released `amc play`."""
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run([tool("git"), "archive", RELEASE], cwd=ROOT, capture_output=True)
+def unpack(release, folder):
+    """Return a function that starts a release's `amc play`."""
+    archive = subprocess.run([tool("git"), "archive", release], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"the history does not reach {RELEASE}")
+        pytest.skip(f"the history does not reach {release}")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     env = os.environ | {"PYTHONPATH": os.pathsep.join(str(folder / name) for name in FOLDERS)}
     where = [sys.executable, "-c", "import amc_client; print(amc_client.__file__)"]
@@ -30,14 +29,42 @@ def released(tmp_path_factory):
     return lambda *flags: Process("play", *flags, "--latency", "1s", "--json", env=env)
 
 
-def test_its_repair_modes_work(released, title, tmp_path):
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    return unpack(FIRST, tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="module")
+def latest(tmp_path_factory):
+    return unpack(LATEST, tmp_path_factory.mktemp("release"))
+
+
+def test_the_latest_plays_a_default_title_with_its_sound(latest, high_title, flashes, tmp_path):
+    trace, fed, shown = tmp_path / "trace.txt", tmp_path / "fed.264", tmp_path / "shown.mkv"
+    trace.write_text("0" * 7 + "1" + "0" * 32)
+    for title in high_title, flashes:
+        shutil.copy(title.path, tmp_path)
+    with server(tmp_path) as one, proxy(one.media, "--loss-trace", trace) as link:
+        with latest(
+            f"{one.url}/titles/clip", "--via", link.address, "--save-stream", fed
+        ) as viewer:
+            assert viewer.process.wait(300) == 0, viewer.log
+            assert json.loads(viewer.output)["packets_lost"] > 3
+        with latest(f"{one.url}/titles/flashes", "--seconds", 2, "-o", shown) as viewer:
+            assert viewer.process.wait(300) == 0, viewer.log
+    assert fed.read_bytes() == b"".join(high_title.access_units())
+    lights, beeps = flashes_and_beeps(shown)
+    assert len(lights) == 2 and beeps == pytest.approx(lights, abs=0.005)
+
+
+def test_the_firsts_repair_modes_work(first, title, tmp_path):
     trace = tmp_path / "trace.txt"
     trace.write_text("0" * 7 + "1" + "0" * 32)
     with server(title.path.parent) as one, proxy(one.media, "--loss-trace", trace) as link:
         for repair in "auto", "fec", "amc":
             fed, url = tmp_path / f"{repair}.264", f"{one.url}/titles/clip"
             flags = "--via", link.address, "--repair", repair, "--save-stream", fed
-            with released(url, *flags) as viewer:
+            with first(url, *flags) as viewer:
                 assert viewer.process.wait(300) == 0, viewer.log
                 report = json.loads(viewer.output)
             assert report["frames"] == FRAMES and report["packets_lost"] > 3
@@ -47,11 +74,11 @@ def test_its_repair_modes_work(released, title, tmp_path):
                 assert fed.read_bytes() == b"".join(title.access_units())
 
 
-def test_it_follows_a_pause_a_loop_and_a_seek(released, grouped_title, tmp_path):
+def test_the_first_follows_a_pause_a_loop_and_a_seek(first, grouped_title, tmp_path):
     fed = tmp_path / "fed.264"
     with (
         server(grouped_title.path.parent) as one,
-        released(f"{one.url}/titles/grouped", "--loop", "--save-stream", fed) as viewer,
+        first(f"{one.url}/titles/grouped", "--loop", "--save-stream", fed) as viewer,
     ):
         (session,) = wait_for(lambda: get(one, "sessions"), 300)
         path = f"sessions/{session['id']}"
