@@ -10,6 +10,8 @@ const AFTER_END = 0.3; // seconds in which the last picture may still reach the 
 const BEFORE_SEEK = 0.5; // seconds of play
 const SEEK_AHEAD = 5; // seconds, as the Right arrow goes
 const BUFFER_PATIENCE = 10; // seconds to wait for that place to be buffered
+// A share of the interval. From a picture's middle on, a playing <video> may show the next one at once.
+const INTO_PICTURE = 0.1;
 
 /** @param {string} src @param {string} type */
 function loadScript(src, type) {
@@ -150,7 +152,7 @@ export class Visit {
   /** @param {number} picture */
   #isBuffered(picture) {
     const ranges = this.#player?.media.buffered;
-    const time = (picture + 0.5) / this.#film.rate;
+    const time = (picture + INTO_PICTURE) / this.#film.rate;
     return Array.from({ length: ranges?.length ?? 0 }).some(
       (_, index) => ranges && ranges.start(index) <= time && time < ranges.end(index),
     );
@@ -163,7 +165,7 @@ export class Visit {
     const first = sightings.length - 1;
     const asked = probe.now;
     if (!this.#player || picture <= this.#shown + 2) return null;
-    this.#player.media.currentTime = (picture + 0.5) / rate;
+    this.#player.media.currentTime = (picture + INTO_PICTURE) / rate;
     const hasJumped = () => {
       if (sightings.length - first < 2) return false;
       const [before, after] = sightings.slice(-2);
