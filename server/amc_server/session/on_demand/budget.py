@@ -19,8 +19,8 @@ from amc_title.playable import Playable
 from amc_wire.holdings import LACKING
 from amc_wire.rtp import PACKET_OVERHEAD
 
-_HORIZON = 20.0  # seconds of the title
-_RESERVE = 8.0  # seconds in hand
+_HORIZON = 40.0  # seconds of the title
+_RESERVE = 16.0  # seconds in hand
 _NEAR = 3.0  # seconds of the title
 _CAUTION = 0.8  # of the recent rate
 _START_WAIT = 0.5  # seconds that a viewer may wait for a better rendition, where it waits anyway
@@ -61,13 +61,13 @@ class Budget:
 
     def best(self, options: Sequence[int], place: int, at: float) -> int:
         """Choose for the pictures from a place on, which begin to arrive at a time."""
-        affordable = (
-            one
-            for one in options[:-1]
-            if self.lateness(one, place, at) <= 0
-            if self.spare_seconds(one, place, at) >= 0
-        )
-        return next(affordable, options[-1])
+        affordable = [one for one in options[:-1] if self.spare_seconds(one, place, at) >= 0]
+        return self.best_in_time([*affordable, options[-1]], place, at)
+
+    def best_in_time(self, options: Sequence[int], place: int, at: float) -> int:
+        """Choose by the first test alone."""
+        in_time = (one for one in options[:-1] if self.lateness(one, place, at) <= 0)
+        return next(in_time, options[-1])
 
     def lateness(self, rendition: int, place: int, at: float) -> float:
         """Return by how much the next pictures would be late, at the worst."""

@@ -22,7 +22,6 @@ _LEAST_TOP_UP = 1.0  # seconds of the title, so that a full buffer costs few tur
 _REPLACEMENT_LEAD = 2.0  # seconds before a group is shown, by which a new version must be there
 _REPLACEMENT_CAUTION = 1.5  # times the expected crossing
 _LEAST_GAIN = 0.5  # of a rendition, in the mean over a group
-_LEAST_SAVING = 0.5  # seconds, for which a group is begun again
 
 
 class Batch(NamedTuple):
@@ -104,28 +103,17 @@ class Planner:
         ]
 
     def _rendition_for(self, place: int, at: float) -> int:
-        """Choose a rendition. If it cannot follow in mid-group, the group begins again."""
+        """Choose a rendition. If a pinned one cannot follow in mid-group, the group begins again."""
         belief = self._belief
         if belief.pinned is not None:
             return belief.pinned
         options = self._options(place)
         if not self._throughput.is_known:
             return max(opening_rendition(self._title), options[0])
-        rendition = self._budget.best(options, place, at)
-        lowest = len(self._title.renditions) - 1
-        if rendition == options[-1] != lowest and self._is_restart_quicker(place, rendition, at):
-            return lowest
-        return rendition
-
-    def _is_restart_quicker(self, place: int, rendition: int, at: float) -> bool:
-        """Tell whether the whole group in the lowest rendition would spare the viewer a wait."""
-        budget = self._budget
-        group = self._group(place)
-        if group.start < self._belief.position(at) or budget.lateness(rendition, place, at) <= 0:
-            return False
-        rest = budget.wire_sizes(rendition, range(place, group.stop)).sum()
-        whole = budget.wire_sizes(len(self._title.renditions) - 1, group).sum()
-        return bool((rest - whole) / self._throughput.recent > _LEAST_SAVING)
+        if place == self._group(place).start:
+            return self._budget.best(options, place, at)
+        # The rest of a group drifts after a step down, so only lateness is reason for one.
+        return self._budget.best_in_time(options, place, at)
 
     def _better_version(self, lacking: int, at: float, *, is_link_idle: bool) -> _Version | None:
         """Find the first group that can be improved in time, with capacity that is spare."""
