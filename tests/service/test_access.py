@@ -52,8 +52,8 @@ def test_a_viewer_may_only_list_and_play(one):
         filled = path.format(name="clip", file="a.mp4", session_id=session.rpartition("/")[2])
         if any(one.viewer.request(method, filled).status_code != 403 for method in methods):
             permitted.add(path)
-    titles = {f"/api/titles{rest}" for rest in ("", "/{name}", "/{name}/poster", "/{name}/whep")}
-    assert permitted == {"/healthz", "/api/sessions", *titles}
+    of_title = {f"/api/titles/{{name}}{rest}" for rest in ("", "/poster", "/whep", "/sessions")}
+    assert permitted == {"/healthz", "/api/sessions", "/api/titles", *of_title}
     for method, path in ("GET", "/api/sessions"), ("DELETE", "/api/titles/clip"):
         assert one.viewer.request(method, path).status_code == 403
     assert one.operator.get(session).json()["state"] == "connecting"

@@ -103,7 +103,7 @@ class Planner:
         ]
 
     def _rendition_for(self, place: int, at: float) -> int:
-        """Choose a rendition. If a pinned one cannot follow in mid-group, the group begins again."""
+        """Choose a rendition. A pinned one may be unable to follow in mid-group."""
         belief = self._belief
         if belief.pinned is not None:
             return belief.pinned
@@ -125,7 +125,7 @@ class Planner:
             return None
         spare = math.inf
         if not is_link_idle:
-            in_hand = budget.seconds_until(lacking, at) - budget.reserve(belief.wanted)
+            in_hand = budget.seconds_until(lacking, at) - budget.reserve(belief.wanted) / 2
             spare = min(in_hand, budget.spare_seconds(0, lacking, at))
         for group in self._groups_before(lacking) if spare > 0 else ():
             time_left = min(spare, budget.seconds_until(group.start, at) - _REPLACEMENT_LEAD)
