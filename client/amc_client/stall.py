@@ -14,15 +14,18 @@ from amc_settings.viewer import Viewer
 from amc_wire.messages import Description
 from amc_wire.rtp import replay_depth
 
+_SURELY_AHEAD = 1.0  # seconds; a server may send little more of a lesser rendition
+
 
 class Stall:
     def __init__(self, description: Description, viewer: Viewer, buffer: PlayoutBuffer) -> None:
         self._buffer = buffer
         self._interval = float(1 / description.rate)
-        self._gate = Gate(viewer.latency, viewer.latency + viewer.seconds_ahead)
+        self._gate = Gate(viewer.latency, viewer.latency + min(viewer.seconds_ahead, _SURELY_AHEAD))
         self._patience = replay_depth(description.rate) * self._interval
         self._awaits_resends = viewer.gets_all_resent
         self._given_up_to = 0  # earlier ticks are taken as they are
+        self._sent_ticks = 0  # when the deadline was last set
         self._began_at: float | None = None
         self.deadline = math.inf
 
@@ -37,13 +40,17 @@ class Stall:
 
     def begin(self, now: float) -> None:
         self._began_at = now
+        self._sent_ticks = self._buffer.sent_ticks
         self.deadline = now + self._patience
         self._gate.on_stall(now)
 
     def may_end(self, now: float) -> bool:
         if now >= self.deadline:
-            self._given_up_to = self._buffer.sent_ticks
+            has_more_come = self._buffer.sent_ticks > self._sent_ticks
+            self._given_up_to = self._sent_ticks = self._buffer.sent_ticks
             self.deadline = now + self._patience
+            if not has_more_come and self._in_hand():  # the server may be waiting for the viewer
+                return True
         return self._gate.opens(self._in_hand(), now)
 
     def end(self, now: float) -> float:

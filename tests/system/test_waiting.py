@@ -32,8 +32,19 @@ def test_on_a_slow_link_a_file_gets_each_picture_once(high_title, clean, tmp_pat
     report = simulate(high_title, link, viewer)
     assert viewer.output.read_bytes() == clean
     assert (report.frames_skipped, report.frames_held) == (0, 0)
-    # At half the rate, the wait is about as long as the title. Some of it comes before the start.
-    assert 1 < (report.start_delay + report.stalled_seconds) / high_title.duration < 2
+    # At half the rate it waits for the title's length at least, but never beside an idle link.
+    waited = report.start_delay + report.stalled_seconds
+    assert high_title.duration < waited < 8 * report.wire_bytes / link.rate
+
+
+def test_it_waits_for_no_more_than_is_sent_of_a_lesser_rendition(ladder):
+    link = {"delay": 0.05, "rate": 0.07 * ladder.summary["bitrate"]}
+    with network(ladder, link, WAIT | {"repair": "auto", "max_overhead": 0.3}, loop=True) as net:
+        net.run(until=30)
+        shown = len(net.screen.shown)
+        net.run(until=40)
+    assert net.receiver.stalled_seconds > 10
+    assert len(net.screen.shown) > shown + RATE
 
 
 def test_a_viewer_that_skips_counts_what_it_missed(high_title, clean, tmp_path):
