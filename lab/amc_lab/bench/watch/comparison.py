@@ -11,7 +11,7 @@ from amc_lab.bench.watch import needs
 from amc_lab.bench.watch.lanes import run_trials
 from amc_lab.bench.watch.links import Activity, WatchLink, choose_links
 from amc_lab.bench.watch.material import numbered_film
-from amc_lab.bench.watch.scoring import Timeline, WatchFigures, mean_figures, median_figures
+from amc_lab.bench.watch.scoring import RoundTimeline, WatchFigures, mean_figures, median_figures
 from amc_lab.bench.watch.trial import PLAYERS, Equipment, WatchTrial
 
 # A start or a seek takes a fraction of a second, and a busy machine would lengthen it.
@@ -28,7 +28,7 @@ class WatchResult:
     figures: WatchFigures | None
     failure: str | None = None
     round: int | None = None
-    timeline: Timeline | None = None  # of a round
+    timeline: RoundTimeline | None = None  # of a round
     waiting_ratio: float | None = None  # of a mean: start plus frozen time, over that of hls.js
 
 

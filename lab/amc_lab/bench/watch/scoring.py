@@ -59,7 +59,7 @@ class Freeze:
 
 
 @dataclass(frozen=True)
-class Timeline:
+class RoundTimeline:
     """Where in the film a round's figures come from."""
 
     freezes: list[Freeze]
@@ -68,7 +68,7 @@ class Timeline:
 
 class Viewing(NamedTuple):
     figures: WatchFigures
-    timeline: Timeline | None = None
+    timeline: RoundTimeline | None = None
 
 
 _MORE_IS_BETTER = "psnr", "opening_psnr"
@@ -134,7 +134,7 @@ def score_playback(
         opening_psnr=_mean_psnr(psnr_by_picture, OPENING * rate),
         pictures_unseen=frames - sum(one.number < frames for one in shown),
     )
-    return Viewing(figures, Timeline(freezes, psnr_by_picture))
+    return Viewing(figures, RoundTimeline(freezes, psnr_by_picture))
 
 
 def _mean_psnr(psnr_by_picture: dict[int, float], end: float) -> float | None:
