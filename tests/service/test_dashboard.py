@@ -10,7 +10,9 @@ import httpx
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from support import Process, get, proxy, server, tool, wait_for
+from amc_settings.encoding import Encoding
+from amc_title.prepare import prepare
+from support import Process, ffmpeg, get, proxy, server, tool, wait_for
 
 pytestmark = pytest.mark.realtime
 
@@ -152,7 +154,7 @@ def test_uploading_searching_and_deleting(page, title, tmp_path):
 
         page.get_by_role("link", name="API").click()
         page.get_by_text("/api/sessions/{session_id}/seek").click()
-        expect(page.get_by_text("Play goes on from the key picture before.")).to_be_visible()
+        expect(page.get_by_text("Go to a position.")).to_be_visible()
 
 
 def test_signing_in_and_out(page, title):
@@ -170,6 +172,19 @@ def test_signing_in_and_out(page, title):
         assert_plays(page)
         expect(page.locator("amc-player")).to_be_focused()
         expect(page.get_by_role("button", name="Delete")).to_be_hidden()
+
+
+def test_a_portrait_title_has_its_shape_before_it_plays(page, tmp_path):
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=144x256:10:0.5", tmp_path / "upright.mp4")
+    prepare(tmp_path / "upright.mp4", tmp_path / "upright.amc", Encoding())
+    page.set_viewport_size({"width": 320, "height": 900})
+    with server(tmp_path / "upright.amc") as one:
+        page.goto(f"{one.url}/#/titles/upright")
+        player = page.locator("amc-player")
+        wait_for(lambda: player.evaluate("player => player.duration > 0"))
+        box = player.bounding_box()
+        assert box["width"] / box["height"] == pytest.approx(144 / 256, abs=0.01)
+        assert player.evaluate("player => player.paused")
 
 
 def test_a_link_plays_for_a_stranger(page, title, tmp_path):

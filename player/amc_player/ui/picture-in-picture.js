@@ -17,6 +17,8 @@ export class PictureInPictureButton {
   }
 
   render() {
+    // The small window would stay open and blank while the canvas plays.
+    if (this.#video.hidden && this.#isActive) this.#toggle();
     this.node.hidden = !document.pictureInPictureEnabled || this.#video.hidden;
     this.node.disabled = this.#video.readyState === HTMLMediaElement.HAVE_NOTHING;
     this.node.ariaPressed = `${this.#isActive}`;

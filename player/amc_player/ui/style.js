@@ -51,6 +51,7 @@ svg { width: 22px; fill: none; stroke: currentColor; stroke-width: 2; stroke-lin
 .notice { left: 10px; pointer-events: none; }
 .notice:empty { padding: 0; }
 dl { right: 10px; display: grid; grid-template-columns: auto auto; gap: 0 16px; max-height: calc(100% - 76px); overflow: auto; font-size: 12px; }
+.idle dl { max-height: calc(100% - 20px); }
 dt { color: #b9c3d1; }
 dd { text-align: right; }
 
@@ -87,7 +88,7 @@ input::-moz-range-thumb { width: 12px; height: 12px; border: 0; border-radius: 5
 }
 @container (width < 300px) {
   .buttons, .row button, .menu { flex: 0 1 auto; min-width: 0; }
-  .menu { padding: 0 2px; font-size: 11px; }
+  .menu { width: 40px; padding: 0; font-size: 12px; }
 }
 @media (prefers-reduced-motion) { .waiting .spinner { animation-duration: 3s, 0.4s; } }
 `);
