@@ -58,7 +58,7 @@ def visit(browser, site, root):
         page.on("pageerror", faults.append)
         page.add_init_script(script)
         embed(page, site, root, name, **{"style": "max-width: 640px", "loop": ""} | attributes)
-        until(page, "player.duration")
+        until(page, "player.duration > 0")
         return page
 
     yield open_page
@@ -200,10 +200,11 @@ def test_renditions_that_read_alike_are_told_apart(visit, root):
 def test_speed_and_picture_in_picture(visit):
     page = visit(autoplay="")
     until(page, "player.currentTime > 0")
-    menu(page, "Speed").select_option("1.5×")
+    menu(page, "Speed").select_option("1.5\N{MULTIPLICATION SIGN}")
     for key, speed in (">", 1.75), (">", 2), (">", 2), ("<", 1.75):
         page.locator("amc-player").press(key)
-        assert page.locator("video").evaluate("video => video.playbackRate") == speed
+        assert page.evaluate("player.playbackRate") == speed
+    expect(page.locator("video")).to_have_js_property("playbackRate", 1.75)
     for is_inset in True, False:
         page.locator("amc-player").hover()
         button(page, "Picture in picture").click()
@@ -319,8 +320,9 @@ def test_sound_stays_in_step_on_a_slow_decoder(visit):
     button(page, "Play").click()
     until(page, "beeps.length > 5")
     drawn, beeps = page.evaluate("[drawn, beeps]")
-    flashes = [each for each in drawn if each["isWhite"] and round(30 * each["time"]) % 30 == 15]
-    apart = [min((beep - flash["at"] for beep in beeps), key=abs) for flash in flashes]
+    # A flash begins half a second into its second. Each of its frames tells when that was shown.
+    starts = [each["at"] - 1000 * (each["time"] % 1 - 0.5) for each in drawn if each["isWhite"]]
+    apart = [min((beep - start for beep in beeps), key=abs) for start in starts]
     print("ms from flash to beep:", [round(each) for each in apart])
     assert abs(statistics.median(apart)) < 80
 
@@ -361,8 +363,7 @@ SHOW_SOURCE = """async data => {
 
 
 @pytest.mark.parametrize(
-    ("size", "tag"),
-    [("800x600", 2), ("960x720", 2), ("320x240", 1), ("960x720", 6)],
+    ("size", "tag"), [("800x600", 2), ("960x720", 2), ("320x240", 1), ("960x720", 6)]
 )
 def test_both_surfaces_have_the_colours_of_the_source(visit, library, tmp_path, size, tag):
     """Tag 1 is BT.709, 6 is BT.601, and 2 is none. The smallest rendition must look the same."""
