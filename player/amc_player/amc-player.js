@@ -128,8 +128,7 @@ export class AmcPlayer extends HTMLElement {
     if (!Number.isFinite(seconds)) throw new TypeError("currentTime must be a finite number");
     this.#seek(seconds);
     this.#planLoad();
-    this.#announce("seeking");
-    this.#loader?.update();
+    this.#wish({}, "seeking");
   }
 
   get playbackRate() {
@@ -208,9 +207,9 @@ export class AmcPlayer extends HTMLElement {
   /** @param {Partial<Wishes>} changes @param {string} [event] */
   #wish(changes, event) {
     Object.assign(this.#wishes, changes);
+    this.#loader?.update();
     if (event) this.#announce(event);
     else this.#render();
-    this.#loader?.update();
   }
 
   /** @param {number} seconds */

@@ -21,12 +21,12 @@ export function checkBrowser(...interfaces) {
 
 /**
  * Opens a session, which is ended when `closing` aborts.
- * @param {SessionOptions & {api: TitleApi, start?: number, patienceMs?: number}} setting
+ * @param {SessionOptions & {api: TitleApi, patienceMs?: number}} setting
  * @param {AbortSignal} closing
  */
-export async function openSession({ api, viewer, loop, isProxied, isInStep, start, patienceMs }, closing) {
+export async function openSession({ api, viewer, loop, isProxied, isInStep, patienceMs }, closing) {
   const { mode: _, ...wishes } = viewer;
-  const fields = { ...wishes, protocolVersion: PROTOCOL_VERSION, loop, monitor: isInStep, start: start || null };
+  const fields = { ...wishes, protocolVersion: PROTOCOL_VERSION, loop, monitor: isInStep };
   /** @type {Description} */
   const description = await api.submit(`${api.path}/sessions?transport=webtransport&proxy=${isProxied}`, fields, patienceMs);
   const session = new RemoteSession(api, description.id);

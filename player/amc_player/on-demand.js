@@ -19,6 +19,7 @@ import { structureOf } from "./wire/structure.js";
 
 const DRY_LIMIT = 30; // It gives up after so many seconds without a packet and with nothing to play.
 const AFTER_END = 5; // The session stays for so many seconds, since a seek may follow.
+const BEFORE_PLAY = 60; // A player that nobody starts gives up its session after so many seconds.
 const POLL_INTERVAL = 0.25;
 const FEED_DELAY = 0.004; // While the video waits, what comes within so many seconds is handed over together.
 
@@ -46,7 +47,7 @@ export class OnDemandEngine {
   #isSeeking = false;
   #isRunning = false; // The listener was last told that it plays.
   #wantedSince = Infinity; // It has wanted a picture that it lacks since then.
-  #endedAt = Infinity;
+  #releaseAt = Infinity; // The session is ended then.
   #progress = { text: "", checkAt: 0 };
 
   /** @param {EngineSetting} setting */
@@ -55,7 +56,7 @@ export class OnDemandEngine {
     this.#video = setting.video;
     this.#start = setting.position;
     this.#sessions = new Sessions(setting.api, {
-      request: () => ({ ...setting.options(), position: this.position }),
+      options: setting.options,
       playoutFor: (description) => this.#playoutFor(description),
       onSession: () => setting.listener.onSession(),
       onDatagram: () => this.#onDatagram(),
@@ -84,12 +85,15 @@ export class OnDemandEngine {
     const { isPaused, preload, volume, isMuted } = this.#setting.wishes;
     if (!this.#source && isPaused && !this.#isSeeking && preload === "none") return;
     if (!this.#source && !this.#load()) return;
+    if (!isPaused) this.#releaseAt = Infinity;
+    if (!isPaused && this.#video.paused) this.#sessions.forgive();
     this.#playout?.update();
-    this.#sessions.forgive();
     Object.assign(this.#video, { volume, muted: isMuted });
+    this.#isRunning &&= !isPaused;
     if (isPaused) this.#video.pause();
     else if (this.#video.paused) this.#video.play().catch((error) => this.#onPlayRefused(error));
-    this.#alarm.ring();
+    // The element announces the wish before it hears what came of it.
+    queueMicrotask(() => this.#alarm.ring());
   }
 
   /** @param {number} position */
@@ -97,7 +101,7 @@ export class OnDemandEngine {
     this.#start = position;
     this.#isSeeking = true;
     this.#isRunning = false;
-    this.#endedAt = Infinity;
+    this.#releaseAt = Infinity;
     this.#playout?.seek(position);
   }
 
@@ -119,6 +123,7 @@ export class OnDemandEngine {
     this.#closing.abort();
     this.#alarm.cancel();
     this.#sessions.release();
+    this.#playout = null;
     this.#source?.close();
   }
 
@@ -132,6 +137,7 @@ export class OnDemandEngine {
       this.#setting.listener.onError(/** @type {Error} */ (error));
       return false;
     }
+    if (!this.#isSeeking) this.#releaseAt = now() + BEFORE_PLAY;
     this.#video.playbackRate = 0;
     this.#listen();
     return true;
@@ -142,13 +148,12 @@ export class OnDemandEngine {
     const video = this.#video;
     const on = (/** @type {string} */ event, /** @type {() => void} */ handler) =>
       video.addEventListener(event, handler, { signal: this.#closing.signal });
-    for (const event of ["loadeddata", "canplay", "playing", "waiting", "seeked", "ended"]) on(event, () => this.#alarm.ring());
+    for (const event of ["loadeddata", "canplay", "playing", "waiting", "seeking", "seeked", "ended"]) on(event, () => this.#alarm.ring());
     on("timeupdate", () => this.#isRunning && listener.onTime());
     on("error", () => listener.onError(new NotOnDemandError(`the video failed: ${video.error?.message}`)));
     // Media keys, picture in picture and an iPhone's full screen work the video itself.
     on("play", () => !video.paused && wishes.isPaused && listener.onSteered({ isPaused: false }));
     on("pause", () => video.paused && !video.ended && !wishes.isPaused && listener.onSteered({ isPaused: true }));
-    on("seeking", () => this.#playout?.wasMovedByBrowser && listener.onSteered({ currentTime: this.position }));
   }
 
   /** @param {Error} error */
@@ -189,6 +194,7 @@ export class OnDemandEngine {
   }
 
   #poll() {
+    if (this.#playout?.wasMovedByBrowser) this.#setting.listener.onSteered({ currentTime: this.position });
     if (this.#closing.signal.aborted) return;
     const deadline = this.#playout?.poll(now()) ?? now() + POLL_INTERVAL;
     this.#alarm.ringBy(deadline);
@@ -205,7 +211,7 @@ export class OnDemandEngine {
     const isLacking = this.#isSeeking || !this.#playout?.isPlaying;
     this.#wantedSince = isWanted && isLacking ? Math.min(this.#wantedSince, now()) : Infinity;
     if (isWanted) this.#sessions.ensure();
-    else if (now() > this.#endedAt + AFTER_END) this.#sessions.release();
+    else if (now() > this.#releaseAt) this.#sessions.release();
   }
 
   /** What is in the store is played first. */
@@ -237,7 +243,7 @@ export class OnDemandEngine {
 
   #tellEnd() {
     if (!this.#video.ended || this.#isSeeking || this.#setting.wishes.isPaused) return;
-    this.#endedAt = now();
+    this.#releaseAt = now() + AFTER_END;
     this.#setting.listener.onEnd();
   }
 

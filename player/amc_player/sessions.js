@@ -17,7 +17,7 @@ import { UnsupportedError } from "./playback.js";
 
 /**
  * @typedef {object} Supplied What the sessions supply.
- * @property {() => SessionOptions & {position: number}} request
+ * @property {() => SessionOptions} options
  * @property {(description: Description) => Promise<Playout>} playoutFor
  * @property {() => void} onSession
  * @property {() => void} onDatagram
@@ -41,6 +41,8 @@ export class Sessions {
   /** Each has its description once it has been answered. @type {Map<AbortController, Description | null>} */
   #tries = new Map();
   #nextTryAt = 0;
+  /** @type {string | null} */
+  #triedToken = null;
   #alarm = new Alarm(() => this.report());
 
   /** @param {TitleApi} api @param {Supplied} supplied */
@@ -61,9 +63,10 @@ export class Sessions {
     return this.#link !== null && !this.#link.isBroken && !this.#link.receiver.isQuiet(now());
   }
 
-  /** Whether the failure is one that trying again would not mend. */
+  /** Whether the failure is one that trying again with the same token would not mend. */
   get isRefused() {
-    return this.failure !== null && !(this.failure instanceof ServerError && this.failure.mayPass);
+    const mayPass = this.failure instanceof ServerError && this.failure.mayPass;
+    return this.failure !== null && !mayPass && this.#api.token === this.#triedToken;
   }
 
   /** Opens a session, unless one is alive or it is too soon to try again. */
@@ -73,6 +76,8 @@ export class Sessions {
     const isAwaited = this.hasConnected ? [...this.#tries.values()].some(Boolean) : this.#tries.size > 0;
     if (isAwaited) return;
     this.#nextTryAt = now() + TRY_INTERVAL;
+    if (this.#api.token !== this.#triedToken) this.failure = null;
+    this.#triedToken = this.#api.token;
     this.#try();
   }
 
@@ -101,9 +106,8 @@ export class Sessions {
     const { signal } = closing;
     this.#tries.set(closing, null);
     try {
-      const { position, ...options } = this.#supplied.request();
       const patienceMs = this.hasConnected ? RETRY_PATIENCE_MS : undefined;
-      const { session, description } = await openSession({ ...options, api: this.#api, start: position, patienceMs }, signal);
+      const { session, description } = await openSession({ ...this.#supplied.options(), api: this.#api, patienceMs }, signal);
       this.#tries.set(closing, description);
       const playout = await this.#supplied.playoutFor(description);
       signal.throwIfAborted();
@@ -135,6 +139,7 @@ export class Sessions {
     receiver.receive(datagram, now());
     if (receiver.wasCutShort) {
       this.release();
+      this.#triedToken = this.#api.token;
       this.failure = new Error("the server has ended the session");
       return this.#supplied.onFailure();
     }

@@ -27,7 +27,7 @@ RUNS, BURSTY = 3, ("--loss", "5%", "--burst", 3)
 FREEZE = 1 / RATE + 0.15  # seconds between two frames, as the W3C's `totalFreezesDuration` has it
 PLAYERS = {
     "WebRTC": {"transport": "webrtc"},
-    "auto": {},
+    "auto": {"when-late": "skip"},
     "amc1": {"repair": "amc1"},
     "none": {"repair": "none"},
 }

@@ -1,4 +1,4 @@
-"""<amc-player> in headless Chromium, on real sockets. test_player_core.py has the figures."""
+"""<amc-player> in real time, in headless Chromium. test_player_core.py has the figures."""
 
 import contextlib
 import statistics
@@ -9,7 +9,7 @@ import httpx
 import pytest
 from playwright.sync_api import expect, sync_playwright
 from test_player_core import exported
-from watching import OBSERVE, embed, other_site, through_proxy
+from watching import OBSERVE, embed, other_site, through_proxy, until
 
 from amc_settings.encoding import Encoding
 from amc_title.prepare import prepare
@@ -19,6 +19,8 @@ from support import get, proxy, server, tool, wait_for
 pytestmark = pytest.mark.realtime
 
 expect.set_options(timeout=30_000)
+
+SKIP = {"when-late": "skip"}
 
 
 @pytest.fixture(scope="module")
@@ -57,17 +59,13 @@ def page(browser):
     assert faults == []
 
 
-def until(page, condition):
-    return wait_for(lambda: page.evaluate(condition))
-
-
 def press(page, name):
     page.locator("amc-player").hover()
     page.get_by_role("button", name=name, exact=True).click()
 
 
 def test_it_shows_libavcodecs_pictures_with_sound_in_sync(page, site, one, film, tmp_path):
-    embed(page, site, one.url, "film", rendition=0)
+    embed(page, site, one.url, "film", rendition=0, **SKIP)
     expect(page.get_by_text("0:00 / 0:08")).to_be_visible()
     wait_for(lambda: page.locator("canvas").last.evaluate("poster => poster.width") > 1)
     assert get(one, "sessions") == []
@@ -87,7 +85,7 @@ def test_it_shows_libavcodecs_pictures_with_sound_in_sync(page, site, one, film,
 
 
 def test_pause_seek_and_a_choice_of_quality(page, site, one, film):
-    embed(page, site, one.url, "film", autoplay="", loop="", rendition=0)
+    embed(page, site, one.url, "film", autoplay="", loop="", rendition=0, **SKIP)
     session = until(page, "player.currentTime > 0.3 && player.sessionId")
     page.locator("amc-player").press(" ")
     wait_for(lambda: get(one, "sessions")[0]["state"] == "paused")
@@ -179,6 +177,10 @@ def test_it_falls_back_to_whep_and_says_so(page, site, one):
     [
         ("other", {}, "other"),
         ("film", {"repair": "amc2"}, "repair must be one of"),
+        ("film", {"when-late": "never"}, "when-late must be wait or skip"),
+        ("film", {"when-late": "wait", "repair": "amc1"}, "only if repair is auto"),
+        ("film", {"latency": "low"}, "latency must be a number"),
+        ("film", {"rendition": 9}, "rendition"),
         ("", {}, "src must"),
     ],
 )

@@ -8,22 +8,19 @@ byte, so the server would have sent them just the same, and their pictures are t
 import base64
 import hashlib
 import itertools
-import json
 import statistics
 from dataclasses import replace
-from pathlib import Path
 from random import Random
 from types import SimpleNamespace
 
 import pytest
-from playwright.sync_api import sync_playwright
 from pydantic.alias_generators import to_camel
+from twins import files_page, run
 
 from amc_client.receiver import Receiver
 from amc_codec.video.source import VideoSource
 from amc_lab.network import Network
 from amc_netem.link import Link
-from amc_player import SCRIPTS
 from amc_server.session.description import describe
 from amc_server.session.protocols import native_class
 from amc_settings.encoding import Encoding
@@ -32,7 +29,7 @@ from amc_settings.methods import REPAIR_MODES
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from amc_wire.request import SessionRequest
-from support import LINKS, amc, ffmpeg_decode, tool, whole
+from support import LINKS, amc, ffmpeg_decode, whole
 
 ROUGH = {
     "loss": 0.15,
@@ -43,6 +40,7 @@ ROUGH = {
     "duplicate": 0.02,
 }
 FOREMAN_FRAMES = 120
+SCRIPT = "replay.js"
 
 
 def _text(data):
@@ -79,7 +77,7 @@ class Recorder(Receiver):
         self.events, self.outcomes = [], []
         self.recording = {
             "description": description.model_dump(mode="json"),
-            "wishes": wishes,
+            "wishes": wishes | {"whenLate": "skip"},
             "events": self.events,
         }
 
@@ -101,6 +99,7 @@ class Recorder(Receiver):
 
 def record(title, viewer, link=None, *, seed=0, steps=(), drop=()):
     """`steps` are (time, command, arguments). `drop` is as in `simulate`."""
+    viewer = replace(viewer, when_late="skip")
     request = replace(SessionRequest.of(viewer, title.name), sound=True, is_browser=True)
     description = describe(title, request, viewer.mode, secure=False, random=Random(seed))
     session = native_class(description)(title, request, viewer.mode, description, 0.0)
@@ -128,39 +127,19 @@ def record(title, viewer, link=None, *, seed=0, steps=(), drop=()):
 
 @pytest.fixture(scope="module")
 def page():
-    """Nothing listens: its requests are answered from files."""
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=tool("chromium")).new_page()
-        page.files = {"replay.js": Path(__file__).with_name("replay.js")}
-
-        def answer(route):
-            if path := route.request.url.removeprefix("http://localhost/"):
-                return route.fulfill(
-                    path=page.files.get(path, SCRIPTS / path.removeprefix("player/"))
-                )
-            return route.fulfill(content_type="text/html", body="")
-
-        page.route("**/*", answer)
-        page.goto("http://localhost/")
+    with files_page() as page:
         yield page
 
 
-def run(page, function, *arguments):
-    """Playwright passes one string much faster than many small values."""
-    script = f"""async text => JSON.stringify(
-        await (await import("/replay.js")).{function}(...JSON.parse(text)))"""
-    return json.loads(page.evaluate(script, json.dumps(arguments)))
-
-
 def check_twins(page, recorder):
-    outcomes = run(page, "outcomes", recorder.recording)
+    outcomes = run(page, SCRIPT, "outcomes", recorder.recording)
     for index, (ours, theirs) in enumerate(zip(outcomes, recorder.outcomes, strict=True)):
         assert ours == theirs, f"poll {index}"
 
 
 def watch(page, recorder, source=None):
     check_twins(page, recorder)
-    seen = SimpleNamespace(**run(page, "pictures", recorder.recording, source))
+    seen = SimpleNamespace(**run(page, SCRIPT, "pictures", recorder.recording, source))
     assert seen.faults == []
     return seen
 
@@ -238,7 +217,7 @@ def test_damaged_datagrams_are_dropped(page, high_title):
             data = bytearray(base64.b64decode(event[1]))
             data[random.choice([0, 1, 2, 3, 12, 13, 14, 15])] = random.randrange(256)
             event[1] = _text(data[: random.choice([0, 5, 13, 20, None, None])])
-    assert any(poll["dues"] for poll in run(page, "outcomes", recording))
+    assert any(poll["dues"] for poll in run(page, SCRIPT, "outcomes", recording))
 
 
 @pytest.mark.parametrize("name", ["high_title", "grouped_title"])

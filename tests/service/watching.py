@@ -5,6 +5,8 @@ import html
 import http.server
 import threading
 
+from support import wait_for
+
 # Notes each frame that is drawn, and meters what goes to the loudspeaker.
 OBSERVE = """{
     Object.assign(window, { drawn: [], beeps: [] });
@@ -48,6 +50,34 @@ OBSERVE = """{
     };
 }"""
 
+# Notes the player's events, and gives a test what its <video> shows.
+OBSERVE_VIDEO = """{
+    window.heard = [];
+    const { dispatchEvent } = EventTarget.prototype;
+    EventTarget.prototype.dispatchEvent = function (event) {
+        if (this.localName === "amc-player") heard.push(event.type);
+        return dispatchEvent.call(this, event);
+    };
+    window.count = type => heard.filter(one => one === type).length;
+    window.video = () => player.shadowRoot.querySelector("video");
+    window.ranges = ({ buffered } = player) =>
+        Array.from({ length: buffered.length }, (_, at) => [buffered.start(at), buffered.end(at)]);
+    window.shown = async () => {
+        if (video().readyState < 2) return null;
+        const frame = new VideoFrame(video());
+        const { timestamp, displayWidth: width } = frame;
+        const samples = new Uint8Array(frame.allocationSize());
+        await frame.copyTo(samples);
+        frame.close();
+        const digest = new Uint8Array(await crypto.subtle.digest("SHA-1", samples)).toHex();
+        return { time: timestamp / 1e6, width, digest };
+    };
+}"""
+
+
+def until(page, condition):
+    return wait_for(lambda: page.evaluate(condition))
+
 
 @contextlib.contextmanager
 def other_site():
@@ -85,9 +115,11 @@ def through_proxy(page, start_proxy):
         if route.request.method != "POST":
             return route.continue_()
         response = route.fetch()
+        if not response.ok:
+            return route.fulfill(response=response)
         description = response.json()
         ticket = description["webTransport"]
         ticket["port"] = int(start_proxy(f"127.0.0.1:{ticket['port']}").rpartition(":")[2])
         return route.fulfill(response=response, json=description)
 
-    page.route("**/api/sessions?*", redirect)
+    page.route("**/sessions?*", redirect)

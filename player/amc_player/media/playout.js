@@ -25,7 +25,9 @@ import { DECODER_PICTURES, Feeder } from "./feeder.js";
 
 const METADATA_AHEAD = 3; // These seconds are loaded before the first play.
 const MOST_AWAITED = 8; // No wait is for more seconds, since the browser is given little more.
+const STARVED_AHEAD = 4; // A browser whose sound has run out may want nearly so many seconds before it goes on.
 const SPARED = 1; // These seconds play on in the old rendition, while a newly chosen one comes.
+const THIN = 0.5; // With more seconds in hand, a browser that stops lacks time to decode, not data.
 const SOUND_MARGIN = 0.1; // The sound device takes these seconds before they are heard.
 const LEAST_SPEED = 1 / 16;
 const ROUNDING = 1e-6; // of a picture's interval
@@ -44,8 +46,8 @@ export class VideoPlayout {
   #feeder;
   #frames;
   #rate;
-  #margin; // The clock stops with so many pictures left, which the decoder keeps until it has more.
   #isOpen = false;
+  #hasRun = false; // The browser has had enough to play since it last moved.
   #hasPlayed = false;
   #target = 0; // The video was last sent to this time.
   #isMoving = false; // The video has yet to be sent there.
@@ -62,14 +64,13 @@ export class VideoPlayout {
     this.#video = video;
     this.#frames = description.frames;
     this.#rate = description.rateNumerator / description.rateDenominator;
-    this.#margin = Math.max(store.structure.reorderDepth + 1, SOUND_MARGIN * this.#rate);
     this.#gate = new Gate(viewer.latency, Math.min(viewer.latency + viewer.ahead, MOST_AWAITED));
     this.#feeder = new Feeder(source, store, description, onChange);
     this.seek(seconds);
   }
 
   get isPlaying() {
-    return this.#isOpen && !this.isPaused;
+    return this.#isOpen && !this.isPaused && !this.#isStarved;
   }
 
   /** Whether the video has yet to show the place that it was sent to. */
@@ -77,8 +78,9 @@ export class VideoPlayout {
     return this.#isMoving || this.#video.seeking || this.#video.readyState < HTMLMediaElement.HAVE_CURRENT_DATA;
   }
 
+  /** The picture that is shown. After the end it is the title's length. */
   get position() {
-    return this.#pictureAt(this.#time) % this.#frames;
+    return this.#video.ended && !this.#isMoving ? this.#frames : this.#pictureAt(this.#time) % this.#frames;
   }
 
   get seconds() {
@@ -89,7 +91,8 @@ export class VideoPlayout {
   get ahead() {
     const { viewer, wishes } = this.#setting;
     const most = this.#hasPlayed || wishes.preload === "auto" ? Infinity : METADATA_AHEAD;
-    const seconds = viewer.latency + Math.min(viewer.ahead, most);
+    const least = this.#isStarved ? STARVED_AHEAD * this.speed : 0;
+    const seconds = viewer.latency + Math.max(Math.min(viewer.ahead, most), least);
     return Math.ceil(seconds * this.#rate + this.#margin) + DECODER_PICTURES;
   }
 
@@ -155,6 +158,7 @@ export class VideoPlayout {
     if (!this.#isMoving && this.#needsRestart) this.#moveTo(this.seconds);
     if (this.#isMoving && this.#feeder.isIdle) this.#finishMove();
     if (!this.#isMoving) this.#feeder.feed(this.#pictureAt(this.#time), this.speed);
+    this.#hasRun ||= !this.isMoving && this.#video.readyState >= HTMLMediaElement.HAVE_FUTURE_DATA;
     if (!this.isPaused) this.#workGate(now);
     this.#setRate();
     if (now >= this.#trimAt) {
@@ -162,6 +166,16 @@ export class VideoPlayout {
       this.store.trim(this.position, this.ahead);
     }
     return now + Math.min(POLL_INTERVAL, this.isPlaying ? this.inHand : Infinity);
+  }
+
+  /** The clock stops with so many pictures left, which the decoders keep until they have more. */
+  get #margin() {
+    return Math.max(this.store.structure.reorderDepth + 1, SOUND_MARGIN * Math.max(this.speed, 1) * this.#rate);
+  }
+
+  /** Whether the browser has stopped by itself, as it does if the page was too busy to stop it. */
+  get #isStarved() {
+    return this.#hasRun && this.#video.readyState < HTMLMediaElement.HAVE_FUTURE_DATA && !this.#video.ended;
   }
 
   get #time() {
@@ -194,6 +208,7 @@ export class VideoPlayout {
   #moveTo(time) {
     this.#target = time;
     this.#isMoving = true;
+    this.#hasRun = false;
     this.#setRate();
     this.#feeder.restart(this.#pictureAt(time));
   }
@@ -215,7 +230,8 @@ export class VideoPlayout {
 
   /** @param {number} now */
   #workGate(now) {
-    if (this.#isOpen && !this.#isMoving && !this.inHand) {
+    const isDry = this.inHand <= (this.#isStarved ? THIN : 0);
+    if (this.#isOpen && !this.#isMoving && isDry) {
       this.#isOpen = false;
       this.#gate.onStall(now);
       this.stalls++;

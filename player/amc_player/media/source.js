@@ -3,6 +3,8 @@
 /** @import {Bytes} from "../wire/bytes.js" */
 import { NotOnDemandError } from "../engine.js";
 
+const PLAIN_H264 = 'video/mp4; codecs="avc1.42e01e"';
+
 /** An iPhone has only the managed kind. @type {typeof MediaSource | undefined} */
 const Source = globalThis.MediaSource ?? Reflect.get(globalThis, "ManagedMediaSource");
 
@@ -70,7 +72,8 @@ export class VideoSource {
 
   /** It attaches itself, which takes a while. @param {HTMLVideoElement} video */
   constructor(video) {
-    if (!Source) throw new NotOnDemandError("this browser lacks MediaSource");
+    // The first such question is slow, so it is asked while there is time.
+    if (!Source?.isTypeSupported(PLAIN_H264)) throw new NotOnDemandError("this browser lacks MediaSource for H.264");
     this.#video = video;
     this.#source = new Source();
     this.#address = URL.createObjectURL(this.#source);

@@ -1,7 +1,8 @@
 // The order and the types of a title's pictures, numbered in decoding order (docs/title-format.md).
 
+/** @import {Bytes} from "./bytes.js" */
 /** @import {Description} from "./messages.js" */
-import { fromBase64 } from "./bytes.js";
+import { concat, fromBase64, viewOf } from "./bytes.js";
 import { range } from "./numbers.js";
 
 /**
@@ -22,14 +23,27 @@ const PLAIN = [
   { isIdr: true, sliceType: I_SLICE, importance: 3, orderStep: 0, forgotten: null },
 ];
 
+/** A Blob would be shorter to write, but takes a detour through another process. @param {Bytes} deflated */
+async function inflate(deflated) {
+  const source = new ReadableStream({
+    start(controller) {
+      controller.enqueue(deflated);
+      controller.close();
+    },
+  });
+  const reader = source.pipeThrough(new DecompressionStream("deflate")).getReader();
+  const chunks = [];
+  for (let read = await reader.read(); !read.done; read = await reader.read()) chunks.push(read.value);
+  return concat(chunks);
+}
+
 /** @param {Description} description */
 export async function structureOf({ structure, frames, keyPictures }) {
   if (structure === null) {
     const keys = new Set(keyPictures);
     return new Structure(range(0, frames).map((picture) => PLAIN[+keys.has(picture)]));
   }
-  const inflated = new Blob([fromBase64(structure)]).stream().pipeThrough(new DecompressionStream("deflate"));
-  const view = new DataView(await new Response(inflated).arrayBuffer());
+  const view = viewOf(await inflate(fromBase64(structure)));
   let at = 6;
   const outlines = range(0, view.getUint16(4, true)).map(() => {
     const [idr, sliceType, importance] = [0, 1, 2].map((field) => view.getUint8(at + field));
