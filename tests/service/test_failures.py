@@ -11,6 +11,9 @@ from support import PICTURE_BYTES, Process, ffmpeg_decode, get, proxy, server, w
 
 pytestmark = pytest.mark.realtime
 
+# Such a viewer needs its server all the time. One that keeps groups would soon hold all the title.
+SKIP = "--when-late", "skip"
+
 
 def sessions(one):
     return get(one, "sessions")
@@ -35,7 +38,7 @@ def test_a_killed_server_leaves_an_error_and_a_playable_file(title, tmp_path):
     shown = tmp_path / "shown.mp4"
     with (
         server(title.path.parent) as one,
-        Process("play", f"{one.url}/titles/clip", "-o", shown) as viewer,
+        Process("play", f"{one.url}/titles/clip", "-o", shown, *SKIP) as viewer,
     ):
         playing(one)
         one.kill()
@@ -49,7 +52,7 @@ def test_a_looping_client_picks_up_a_restarted_proxy_and_server(title):
     with (
         server(folder) as one,
         proxy(one.media) as link,
-        Process("play", f"{one.url}/titles/clip", "--loop", "--via", link.address) as viewer,
+        Process("play", f"{one.url}/titles/clip", "--loop", "--via", link.address, *SKIP) as viewer,
     ):
         session = playing(one)
         link.kill()
@@ -70,7 +73,14 @@ def test_a_title_that_is_replaced_or_deleted_plays_on(title, grouped_title, tmp_
     with (
         server(tmp_path) as one,
         Process(
-            "play", f"{one.url}/titles/clip", "--loop", "--latency", "1s", "--save-stream", fed
+            "play",
+            f"{one.url}/titles/clip",
+            "--loop",
+            "--latency",
+            "1s",
+            "--save-stream",
+            fed,
+            *SKIP,
         ) as viewer,
     ):
         sent = playing(one)["framesSent"]

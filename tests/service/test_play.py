@@ -2,19 +2,24 @@
 
 import asyncio
 import json
+import logging
 import shutil
 from dataclasses import replace
 
 import pytest
 
 import amcstream
+from amc_client.groups import receiver
 from amc_client.play import Player
+from amc_client.streams import on_demand
 from amc_client.window import load_pygame
 from amc_codec.video.picture import Picture
+from amc_netem.run import relaying
 from amc_server.run import running
 from amc_server.workers import ticks
 from amc_settings.commands import Playback, ServerSettings
 from amc_settings.encoding import Encoding
+from amc_settings.link import LinkSettings
 from amc_settings.viewer import Viewer
 from amc_title.prepare import prepare
 from support import (
@@ -137,6 +142,36 @@ def test_a_title_that_has_changed_is_not_joined_to_the_old(film, high_title, tmp
         with restarted(one, tmp_path):
             assert viewer.process.wait(60) == 1
         assert "has changed" in viewer.log
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(receiver, "DRY_LIMIT", 3.0)
+    for module in receiver, on_demand:
+        monkeypatch.setattr(module, "QUIET_LIMIT", 1.0)
+
+
+def test_it_gives_up_although_the_server_keeps_opening_sessions(film, tmp_path, impatient, caplog):
+    """Only the media's way is cut. What has been recorded by then can be played."""
+    caplog.set_level(logging.INFO, "amc_server")
+    viewer = Viewer(ahead=1, output=tmp_path / "a.mp4")
+
+    async def run():
+        async with (
+            running(film.path.parent, SETTINGS) as one,
+            relaying(("127.0.0.1", 0), one.media_address, LinkSettings()) as (link, _),
+        ):
+
+            def cut(_picture):
+                loop.call_soon_threadsafe(link.configure, LinkSettings(loss=1))
+
+            loop = asyncio.get_running_loop()
+            await Player(f"{one.url}/titles/film", Playback(link.address), viewer, cut).run()
+
+    with pytest.raises(ConnectionError, match=r"nothing more came from UDP .* in 3 s"):
+        ticks.run(run())
+    assert caplog.text.count("opened") > 1
+    assert ffmpeg_decode(viewer.output)
 
 
 class Keyboard:

@@ -77,14 +77,17 @@ class OnDemandStream(Stream):
                 continue
             try:
                 await self._try_another_session()
-            except ServerError as error:
-                if not error.may_pass:
+            except ConnectionError as error:
+                if not (isinstance(error, ServerError) and error.may_pass):
                     await self._play_out()
                     raise
                 self._complain(str(error))
                 await asyncio.sleep(_RETRY_INTERVAL)
 
     async def _play_out(self) -> None:
+        """A loop may never run dry, so it ends at once."""
+        if self.description.loop:
+            return
         while self._playout.is_playing or self.is_paused or not self._needs_session:
             await asyncio.sleep(_LOOK_INTERVAL)
 
@@ -100,7 +103,7 @@ class OnDemandStream(Stream):
         description = await self._context.api.open(request)
         if not _is_same_title(description, self.description):
             await self._end_session(description)
-            raise ServerError(f"the title {description.title!r} has changed on the server", 422)
+            raise ConnectionError(f"the title {description.title!r} has changed on the server")
         receiver = GroupReceiver(description, viewer, self._playout, self._now())
         connection = self._connect(description, receiver)
         try:
