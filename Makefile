@@ -27,6 +27,7 @@ lint: .venv/.installed-dev lint-js
 lint-js: node_modules/.package-lock.json
 	node_modules/.bin/biome ci --error-on-warnings
 	node_modules/.bin/tsc
+	node_modules/.bin/tsc --project lab/amc_lab/bench/watch
 	node_modules/.bin/tsc --project server/amc_server/frontends/http/static
 
 node_modules/.package-lock.json: package-lock.json

@@ -177,8 +177,11 @@ def test_a_link_too_slow_for_any_rendition_stalls_seldom_and_says_why(film):
 
 def test_spare_capacity_replaces_poor_groups_before_they_are_shown(film):
     net = watch(film, link_of(film, 1.8, (15, 20), rendition=3))
-    net.run(until=15)
     playout = net.receiver.playout
+    net.run(until=5)
+    playout.set_paused(True, net.now)
+    net.run(until=15)
+    playout.set_paused(False, net.now)
     soon = next(key for key in film.metadata.key_pictures if key >= playout.position + 5 * RATE)
     assert {run.rendition for run in playout.store.group_of(soon).runs} & {1, 2, 3}
     net.run()

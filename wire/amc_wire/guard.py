@@ -25,6 +25,7 @@ _SECURITY_HEADERS = {
     b"x-content-type-options": b"nosniff",
     b"cross-origin-resource-policy": b"same-origin",
     b"referrer-policy": b"same-origin",
+    b"vary": b"Origin",  # or a cached answer would lack the CORS headers that another page needs
 }
 
 

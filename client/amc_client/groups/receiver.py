@@ -21,7 +21,9 @@ from amc_wire.rtcp import RtcpCompound
 from amc_wire.srtp import Protection
 
 QUIET_LIMIT = 5.0  # seconds without a packet, after which another session is worth a try
-DRY_LIMIT = 30.0  # seconds without a packet and with nothing to play, after which it gives up
+# After so many seconds without a packet and with nothing to play, it gives up. A train can be
+# out of reach for a minute.
+DRY_LIMIT = 120.0
 _URGENT_REPORTS = 3  # after a change, since any one may be lost
 _THIN_BUFFER = 1.0  # seconds
 _MOST_PICTURE_PACKETS = 8000

@@ -20,7 +20,9 @@ from amc_wire.holdings import LACKING
 from amc_wire.rtp import PACKET_OVERHEAD
 
 _HORIZON = 40.0  # seconds of the title
-_RESERVE = 16.0  # seconds in hand
+_STEADY_RESERVE = 10.0  # seconds in hand
+_WILD_RESERVE = 30.0
+_MOST_RESERVE = 0.5  # of what the viewer keeps ahead
 _NEAR = 3.0  # seconds of the title
 _CAUTION = 0.8  # of the recent rate
 _START_WAIT = 0.5  # seconds that a viewer may wait for a better rendition, where it waits anyway
@@ -85,12 +87,16 @@ class Budget:
         """Return the link's time that is left over at the horizon, beyond the reserve."""
         places = self._stretch(place, _HORIZON)
         crossing = self._lacking_sizes(rendition, places).sum() / self._throughput.usual
-        return float(self.seconds_until(places.stop, at) - crossing - self.reserve(places))
+        gained = len(places) / self._rate / self._belief.holdings.speed - crossing
+        # Near the title's end there is less time to build a reserve, and less need of one.
+        share = math.sqrt(min(len(places) / self._rate / _HORIZON, 1))
+        return float(gained + share * (self.seconds_until(place, at) - self.reserve))
 
-    def reserve(self, places: range) -> float:
-        """It is smaller where the viewer keeps little, and towards the title's end."""
-        kept = self._belief.holdings.ahead / self._rate
-        return min(_RESERVE, kept / 2) * min(len(places) / self._rate / _HORIZON, 1)
+    @property
+    def reserve(self) -> float:
+        """The seconds to keep in hand. They are more on a link that keeps changing."""
+        wanted = _STEADY_RESERVE + (_WILD_RESERVE - _STEADY_RESERVE) * self._throughput.wildness
+        return min(wanted, _MOST_RESERVE * self._belief.holdings.ahead / self._rate)
 
     def _stretch(self, place: int, seconds: float) -> range:
         end = place + math.ceil(seconds * self._rate)

@@ -19,12 +19,12 @@ from amc_title.playable import Playable
 _BATCH_SECONDS = 0.1  # of the link's time; what is queued cannot follow a seek or a fade
 _BLIND_BATCH = 6000  # bytes
 _LEAST_TOP_UP = 1.0  # seconds of the title, so that a full buffer costs few turns
-_REPLACEMENT_LEAD = 2.0  # seconds before a group is shown, by which a new version must be there
+_REPLACEMENT_LEAD = 1.2  # seconds before a group is shown, by which a new version must be there
 _REPLACEMENT_CAUTION = 1.5  # times the expected crossing
 _LEAST_GAIN = 0.5  # of a rendition, in the mean over a group
 
 
-class Batch(NamedTuple):
+class PictureBatch(NamedTuple):
     """Pictures of one group and one rendition."""
 
     places: range
@@ -40,7 +40,7 @@ class _Version(NamedTuple):
     next_place: int
 
 
-class Planner:
+class GroupPlanner:
     def __init__(
         self, title: Playable, belief: Belief, throughput: Throughput, *, with_sound: bool
     ) -> None:
@@ -50,7 +50,7 @@ class Planner:
         self._budget = Budget(title, belief, throughput, with_sound=with_sound)
         self._version: _Version | None = None
 
-    def next_batch(self, at: float) -> Batch | None:
+    def next_batch(self, at: float) -> PictureBatch | None:
         """Plan pictures that would begin to arrive at a time."""
         lacking = self._belief.first_lacking()
         can_fill = self._can_fill(lacking)
@@ -63,7 +63,7 @@ class Planner:
             if rendition in self._options(lacking):
                 end = min(self._group(lacking).stop, self._belief.wanted.stop)
                 places = self._first_batch(range(lacking, end), rendition)
-                return Batch(places, rendition, places)
+                return PictureBatch(places, rendition, places)
             key = self._group(lacking).start
             self._version = _Version(range(key, lacking), rendition, key)
         return self._version and self._go_on(self._version)
@@ -125,7 +125,7 @@ class Planner:
             return None
         spare = math.inf
         if not is_link_idle:
-            in_hand = budget.seconds_until(lacking, at) - budget.reserve(belief.wanted) / 2
+            in_hand = budget.seconds_until(lacking, at) - budget.reserve / 2
             spare = min(in_hand, budget.spare_seconds(0, lacking, at))
         for group in self._groups_before(lacking) if spare > 0 else ():
             time_left = min(spare, budget.seconds_until(group.start, at) - _REPLACEMENT_LEAD)
@@ -146,12 +146,12 @@ class Planner:
         crossing = self._crossing(version.rendition, range(version.next_place, places.stop))
         return crossing < self._budget.seconds_until(places.start, at)
 
-    def _go_on(self, version: _Version) -> Batch:
+    def _go_on(self, version: _Version) -> PictureBatch:
         rest = range(version.next_place, version.places.stop)
         places = self._first_batch(rest, version.rendition)
         is_last = places.stop == rest.stop
         self._version = None if is_last else version._replace(next_place=places.stop)
-        return Batch(places, version.rendition, version.places if is_last else range(0))
+        return PictureBatch(places, version.rendition, version.places if is_last else range(0))
 
     def _first_batch(self, places: range, rendition: int) -> range:
         throughput = self._throughput

@@ -6,7 +6,7 @@ from typing import Any
 from amc_server.repair.policy import MemoryBudget
 from amc_server.session.on_demand.belief import Belief
 from amc_server.session.on_demand.budget import opening_rendition
-from amc_server.session.on_demand.planner import Batch, Planner
+from amc_server.session.on_demand.planner import GroupPlanner, PictureBatch
 from amc_server.session.on_demand.sender import GroupSender
 from amc_server.session.on_demand.throughput import Throughput
 from amc_server.session.probing import ProbingSession
@@ -24,6 +24,10 @@ from amc_wire.udp import Address
 
 LONGEST_OUTAGE = 30.0  # seconds
 _OPENING_GAIN = 3.0  # times the rendition's rate, until the link is measured
+# Congestion control keeps a share of the link whatever the queue. That is for playing, and not for
+# filling a buffer, so beside a long queue a session takes only so many times the title's rate.
+_LONG_QUEUE = 0.1  # seconds
+_QUEUED_GAIN = 2.0
 _THIN_BUFFER = 3.0  # seconds in hand, below which all is done at once
 _TRIES = 3  # resends that a packet must have time for, or else each is sent twice
 _PATIENCE = 0.4  # seconds that a report may wait
@@ -77,13 +81,14 @@ class OnDemandSession(ProbingSession):
         self.pacer.open_at(_OPENING_GAIN * self._rates[self._rendition])
         self._throughput = Throughput(self.pacer)
         self._belief = Belief(title, _first_holdings(title, request), with_sound=with_sound)
-        self._planner = Planner(title, self._belief, self._throughput, with_sound=with_sound)
+        self._planner = GroupPlanner(title, self._belief, self._throughput, with_sound=with_sound)
         self._sender = GroupSender(title, description, self.flow, self.meter)
         self._steering = Steering()
         self._is_seeking = False  # whether the viewer has yet to follow a seek
         self._report_number = -1
         self._has_started = False
         self._may_have_more = False
+        self._more_at = -math.inf
         self._first_sent_at: float | None = None
 
     @property
@@ -174,7 +179,7 @@ class OnDemandSession(ProbingSession):
         return self.position(now)
 
     def _plan_media(self) -> float:
-        self._agenda.picture_at = -math.inf if self._may_have_more else math.inf
+        self._agenda.picture_at = self._more_at if self._may_have_more else math.inf
         return math.inf
 
     def _collect(self) -> None:
@@ -205,7 +210,7 @@ class OnDemandSession(ProbingSession):
         return 2 if is_urgent and is_isolated else 1
 
     def _schedule(self, now: float) -> None:
-        while self._may_have_more and room_in_burst(self.flow, False):
+        while self._may_have_more and now >= self._more_at and room_in_burst(self.flow, False):
             self._may_have_more = not self._sender.is_blocked and self._queue_more(now)
         holdings = self._belief.holdings
         in_hand = (self._belief.reported_end - self._belief.position(now)) / self.title.rate
@@ -235,10 +240,14 @@ class OnDemandSession(ProbingSession):
             self._belief.on_sound_sent(sent, self._sender.sound.next_sequence)
         return bool(lacking)
 
-    def _queue_pictures(self, batch: Batch, now: float) -> None:
+    def _queue_pictures(self, batch: PictureBatch, now: float) -> None:
         if self._first_sent_at is None:
             self._first_sent_at = now
+        before = self.meter.bytes_sent
         self._sender.send_pictures(self._in_title(batch.places), batch.rendition, now)
+        if self.pacer.path.queue_delay > _LONG_QUEUE:
+            most_rate = _QUEUED_GAIN * self._rates[0] * self._belief.holdings.speed
+            self._more_at = now + (self.meter.bytes_sent - before) / most_rate
         if batch.delivered:
             end_sequence = self._sender.video.next_sequence
             self._belief.on_pictures_sent(

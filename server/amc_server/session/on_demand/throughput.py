@@ -8,6 +8,12 @@ from amc_server.transport.pacer import CongestionController
 # Half-lives, in seconds for which the link was busy.
 _RECENT = 0.5
 _USUAL = 8.0
+_SWING_MEMORY = 30.0
+
+_SETTLED = 0.5  # seconds, before which the rates are too rough to compare
+# The logarithm of the ratio between the recent rate and the usual one.
+_STEADY_SWING = 0.1
+_WILD_SWING = 0.35
 _MOST_FLATTERY = 3.0  # how far the usual rate is believed to exceed the recent one
 
 
@@ -36,6 +42,7 @@ class Throughput:
         self._recent = _Average(_RECENT)
         self._usual = _Average(_USUAL)
         self._delivered = 0
+        self._swing = 0.0
         self._busy_seconds = 0.0
 
     @property
@@ -46,8 +53,17 @@ class Throughput:
         path = self._pacer.path
         for average in self._recent, self._usual:
             average.add(path.delivered - self._delivered, path.busy_seconds - self._busy_seconds)
+        if self._usual.seconds > _SETTLED:
+            swing = abs(math.log(self._recent.rate / self._usual.rate))
+            faded = self._swing * 0.5 ** ((path.busy_seconds - self._busy_seconds) / _SWING_MEMORY)
+            self._swing = max(swing, faded)
         self._delivered = path.delivered
         self._busy_seconds = path.busy_seconds
+
+    @property
+    def wildness(self) -> float:
+        """From 0 for a steady link to 1, by the widest swing of its rate lately."""
+        return min(max(self._swing - _STEADY_SWING, 0) / (_WILD_SWING - _STEADY_SWING), 1)
 
     @property
     def recent(self) -> float:
