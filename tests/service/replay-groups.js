@@ -40,6 +40,7 @@ export async function receiverOutcomes(description, events) {
   };
   const playout = { store, follow, changes: 0, speed: 1 };
   const receiver = new GroupReceiver(description, playout, 0);
+  receiver.supply(playout);
   const reports = [];
   const media = [];
   const { addPicture, addSound } = store;

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from amc_client.reference import ReferenceVideo
+from amc_lab.experiments.cells import make_cell
 from amc_lab.experiments.clip import Clip, lasting
 from amc_lab.experiments.curve import Curve, curve_encodings
 from amc_lab.experiments.declaration import BUILT_IN, Section, load
@@ -296,6 +297,11 @@ def test_a_cell_is_behind_only_beyond_both_the_tolerance_and_the_interval(tmp_pa
     assert float(found[2]["difference_ci95"]) == pytest.approx(4.303 / math.sqrt(3), abs=0.001)
     assert "Behind in 1 of 4 cells" in page
     assert re.findall("<li>(.*?)</li>", page) == ["S, steady gap: auto is behind b by 0.50 dB"]
+
+
+def test_viewers_skip_unless_the_experiment_says_otherwise():
+    assert not make_cell({"repair": "auto"}, {}, None).viewer.waits
+    assert make_cell({"repair": "auto"}, {"when_late": "wait"}, None).viewer.waits
 
 
 def test_confidence_intervals_are_students():

@@ -113,7 +113,8 @@ def test_a_viewer_whose_server_is_killed_goes_on_with_the_next(film, tmp_path):
         with restarted(one, film.path.parent):
             assert viewer.process.wait(120) == 0, viewer.log
         assert "new session" in viewer.log
-        assert json.loads(viewer.output)["frames_skipped"] == 0
+        report = json.loads(viewer.output)
+    assert report["frames_skipped"] == 0 and report["start_delay"] is None
     whole = decoded(film, tmp_path)
     assert shown.read_bytes() == whole[len(whole) * 2 // 5 :]
 

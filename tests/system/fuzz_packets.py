@@ -87,6 +87,7 @@ def play(title, chance, seed):
         "repair": chance.choice(modes),
         "decoder": chance.choice(["av", "native"]),
         "conceal": chance.choice(["adaptive", "nnec" if title.is_baseline else "boundary"]),
+        "when_late": chance.choice(["wait", "skip"]),
     }
     with network(title, {"loss": 0.1, "seed": seed}, viewer, secure=False) as net:
         if seed % 2 == 0:

@@ -37,6 +37,7 @@ class OnDemandStream(Stream):
         self._viewer = context.request.viewer
         self._playout = GroupPlayout(description, self._viewer, now)
         self._receiver = GroupReceiver(description, self._viewer, self._playout, now)
+        self._first_id = description.id
         self._complaint: str | None = None
         super().__init__(context, description, self._receiver)
 
@@ -134,6 +135,10 @@ class OnDemandStream(Stream):
 
     async def _end_session(self, description: Description) -> SessionStats | None:
         """A server that has gone takes its figures with it."""
-        with contextlib.suppress(ServerError):
-            return await self._context.api.end(description.id)
-        return None
+        try:
+            stats = await self._context.api.end(description.id)
+        except ServerError:
+            return None
+        if description.id != self._first_id:
+            stats.start_delay = None  # playback had begun before this session
+        return stats
