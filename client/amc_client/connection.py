@@ -19,13 +19,15 @@ class Connection:
         self.receiver = receiver
         self.done: asyncio.Future[None] = loop.create_future()
         self.answered = asyncio.Event()  # set by the first datagram from the server
+        self._is_open = True
         self._alarm = udp.Alarm(self._run)
         self._endpoint = udp.Endpoint(udp.connect(address), self._receive, self.set_alarm)
         self.set_alarm()
 
     def set_alarm(self) -> None:
         """Call it after anything that may have brought the receiver's deadline forward."""
-        self._alarm.ring_by(self.receiver.deadline)
+        if self._is_open:
+            self._alarm.ring_by(self.receiver.deadline)
 
     def finish(self, error: BaseException | None = None) -> None:
         if self.done.done():
@@ -38,6 +40,7 @@ class Connection:
     def close(self, *, politely: bool = True) -> None:
         if politely:
             self._endpoint.send(self.receiver.goodbye())
+        self._is_open = False
         self._alarm.cancel()
         self._endpoint.close()
         if self.done.done() and not self.done.cancelled():

@@ -193,6 +193,8 @@ class Player:
 
     def _on_due(self, due: Due) -> None:
         assert self._stream
+        if due.follows_jump:  # the clock waits while the pictures before it are decoded
+            self._stream.hold_start()
         self._decoding.submit(self._show, due, self._stream, asyncio.get_running_loop())
         self._seconds_due += due.shown / float(self._stream.description.rate)
         if self._playback.seconds and self._seconds_due >= self._playback.seconds - 1e-6:
@@ -207,6 +209,8 @@ class Player:
                 if shown.checksum is not None and isinstance(stream, ClockedStream):
                     note = stream.receiver.note_checksum
                     loop.call_soon_threadsafe(note, due.tick, shown.checksum)
+            if due.follows_jump:
+                loop.call_soon_threadsafe(stream.allow_start)
         except BaseException as error:
             self._fault = error
             loop.call_soon_threadsafe(stream.finish)

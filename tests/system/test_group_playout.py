@@ -117,6 +117,12 @@ def test_a_held_start_shows_nothing_until_it_is_allowed(high_title):
         assert watcher.playout.deadline == math.inf
         watcher.playout.allow_start(3.0)
         assert watcher.playout.deadline == 3.0
+        watcher.play(1)
+        watcher.playout.hold_start()
+        assert watcher.playout.poll(5.0) == []
+        watcher.playout.allow_start(5.0)
+        assert watcher.playout.deadline == pytest.approx(5 + 1 / RATE)
+        assert watcher.playout.stalled_seconds == 0
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv"])

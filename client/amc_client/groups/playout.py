@@ -67,8 +67,9 @@ class GroupPlayout:
         return math.inf if is_all else (end - self.position) * self._interval
 
     def hold_start(self) -> None:
-        """Let the store fill, but show nothing until `allow_start`."""
+        """Let the store fill, but show nothing more until `allow_start`."""
         self._may_start = False
+        self._next_at = math.inf
 
     def allow_start(self, now: float) -> None:
         self._may_start = True
@@ -101,7 +102,9 @@ class GroupPlayout:
         """Call it whenever the store has grown."""
         if self._next_at < math.inf or self.is_finished or not self._may_start:
             return
-        if self.is_paused:
+        if self.is_playing:  # it was only held
+            self._next_at = now + self._interval
+        elif self.is_paused:
             if self._follows_jump and self.has_shown and self.in_hand(0):
                 self._next_at = now  # a seek shows its picture even during a pause
         elif self.gate.opens(self.in_hand(self.ahead * self._interval), now):

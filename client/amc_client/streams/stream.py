@@ -32,7 +32,7 @@ class Stream(ABC):
         self._context = context
         self._now = asyncio.get_running_loop().time
         self._clock_owner = clock_owner(receiver)
-        self._clock_owner.hold_start()
+        self.hold_start()
         self.description = description
         self.connection = self._connect(description, receiver)
 
@@ -43,6 +43,9 @@ class Stream(ABC):
     @property
     def is_paused(self) -> bool:
         return self._clock_owner.is_paused
+
+    def hold_start(self) -> None:
+        self._clock_owner.hold_start()
 
     def allow_start(self) -> None:
         self._clock_owner.allow_start(self._now())
