@@ -67,6 +67,7 @@ export class Connection {
       .catch(() => {
         throw new UnsupportedError(`nothing gets through to UDP port ${port}`);
       });
+    this.ready.catch(() => {}); // It may be closed before anyone waits for it.
   }
 
   /** Hands over each datagram, and returns when the connection has closed or broken. @param {(datagram: Bytes) => void} onDatagram */

@@ -11,6 +11,7 @@ import { checkBrowser } from "./connection.js";
 import { now } from "./decode/presenter.js";
 import { NotOnDemandError } from "./engine.js";
 import { GroupStore } from "./groups/store.js";
+import { openingStanding } from "./media/opening.js";
 import { VideoPlayout } from "./media/playout.js";
 import { VideoSource } from "./media/source.js";
 import { Sessions } from "./sessions.js";
@@ -57,6 +58,7 @@ export class OnDemandEngine {
     this.#start = setting.position;
     this.#sessions = new Sessions(setting.api, {
       options: setting.options,
+      standingFor: (description) => this.#standingFor(description),
       playoutFor: (description) => this.#playoutFor(description),
       onSession: () => setting.listener.onSession(),
       onDatagram: () => this.#onDatagram(),
@@ -164,12 +166,17 @@ export class OnDemandEngine {
   }
 
   /** @param {Description} description */
-  async #playoutFor(description) {
+  #standingFor(description) {
     if (description.unusualFeature) throw new Error(`browsers cannot decode ${description.unusualFeature}`);
     if (!description.keepsGroups) throw new NotOnDemandError("the title is sent only in real time");
-    const identity = identityOf(description);
-    this.#title ??= { identity, playout: this.#makePlayout(description) };
-    if (identity !== this.#title.identity) throw new Error("the title has changed on the server");
+    if (this.#title && this.#title.identity !== identityOf(description)) throw new Error("the title has changed on the server");
+    const { options, wishes } = this.#setting;
+    return this.#playout ?? openingStanding(description, options().viewer, wishes, this.#start);
+  }
+
+  /** @param {Description} description */
+  #playoutFor(description) {
+    this.#title ??= { identity: identityOf(description), playout: this.#makePlayout(description) };
     return this.#title.playout;
   }
 
@@ -180,12 +187,12 @@ export class OnDemandEngine {
     const [structure] = await Promise.all([structureOf(description), source.opened]);
     this.#closing.signal.throwIfAborted();
     const setting = { video, source, wishes, listener, viewer: options().viewer, onChange: () => this.#alarm.ring() };
-    this.#playout = new VideoPlayout(new GroupStore(description, structure), description, setting, this.#start);
-    this.#playout.update();
-    // The handshake should not wait for the page's listeners.
-    setTimeout(() => this.#closing.signal.aborted || listener.onTitle(titleOf(description)));
+    const playout = new VideoPlayout(new GroupStore(description, structure), description, setting, this.#start);
+    this.#playout = playout;
+    playout.update();
     this.#alarm.ringBy(now());
-    return this.#playout;
+    listener.onTitle(titleOf(description));
+    return playout;
   }
 
   #onDatagram() {

@@ -5,7 +5,7 @@
 
 /** @import {RemoteSession, TitleApi} from "./api.js" */
 /** @import {SessionOptions} from "./engine.js" */
-/** @import {Playout} from "./groups/receiver.js" */
+/** @import {Playout, Standing} from "./groups/receiver.js" */
 /** @import {Bytes} from "./wire/bytes.js" */
 /** @import {Description} from "./wire/messages.js" */
 import { Alarm } from "./alarm.js";
@@ -18,6 +18,7 @@ import { UnsupportedError } from "./playback.js";
 /**
  * @typedef {object} Supplied What the sessions supply.
  * @property {() => SessionOptions} options
+ * @property {(description: Description) => Standing} standingFor It throws if the session is of no use.
  * @property {(description: Description) => Promise<Playout>} playoutFor
  * @property {() => void} onSession
  * @property {() => void} onDatagram
@@ -109,10 +110,9 @@ export class Sessions {
       const patienceMs = this.hasConnected ? RETRY_PATIENCE_MS : undefined;
       const { session, description } = await openSession({ ...this.#supplied.options(), api: this.#api, patienceMs }, signal);
       this.#tries.set(closing, description);
-      const playout = await this.#supplied.playoutFor(description);
-      signal.throwIfAborted();
-      const receiver = new GroupReceiver(description, playout, now());
+      const receiver = new GroupReceiver(description, this.#supplied.standingFor(description), now());
       const connection = new Connection(this.#api.root.hostname, description, signal, receiver.poll(now()));
+      receiver.supply(await this.#supplied.playoutFor(description));
       const link = { closing, session, connection, receiver, isBroken: false };
       // Media may overtake the end of the handshake.
       const reading = connection.read((datagram) => this.#receive(link, datagram));

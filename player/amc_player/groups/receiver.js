@@ -19,8 +19,8 @@ import { isRtcp, MEDIA, originalOf, parsePacket, RESEND, SOUND, SOUND_RESEND } f
 import { OrderedStream } from "./ordered.js";
 
 /**
- * @typedef {object} Playout What the receiver reads of whoever plays from the store.
- * @property {GroupStore} store
+ * @typedef {object} Standing What a report tells of the viewer.
+ * @property {Pick<GroupStore, "isLooping" | "soundHeld" | "runs">} store
  * @property {number} changes It counts all that the server should hear of at once.
  * @property {boolean} isPlaying
  * @property {boolean} isPaused
@@ -29,7 +29,9 @@ import { OrderedStream } from "./ordered.js";
  * @property {number} position
  * @property {number} ahead
  * @property {number} inHand Seconds.
- * @property {(steering: Steering, news: {isSeek: boolean, isCommand: boolean}) => void} follow
+ *
+ * @typedef {{isSeek: boolean, isCommand: boolean}} News
+ * @typedef {Standing & {store: GroupStore, follow: (steering: Steering, news: News) => void}} Playout Whoever plays from the store.
  */
 
 export const QUIET_LIMIT = 5; // After so many seconds without a packet, another session is worth a try.
@@ -41,7 +43,9 @@ export class GroupReceiver {
   /** Whether the session was ended on purpose. */
   wasCutShort = false;
   #description;
-  #playout;
+  #standing;
+  /** @type {Playout | null} */
+  #playout = null;
   #video;
   #sound;
   #streams;
@@ -56,12 +60,12 @@ export class GroupReceiver {
   #reportedChanges;
   #urgentReports = URGENT_REPORTS;
 
-  /** @param {Description} description @param {Playout} playout It may have begun with an earlier session. @param {number} now */
-  constructor(description, playout, now) {
+  /** @param {Description} description @param {Standing} standing It is reported until `supply` is called. @param {number} now */
+  constructor(description, standing, now) {
     const { sound } = description;
     this.receivedAt = now;
     this.#description = description;
-    this.#playout = playout;
+    this.#standing = standing;
     this.#video = new OrderedStream(description);
     this.#sound = sound && new OrderedStream(sound);
     this.#streams = this.#sound ? [this.#video, this.#sound] : [this.#video];
@@ -72,7 +76,13 @@ export class GroupReceiver {
       [SOUND, sound?.ssrc],
       [SOUND_RESEND, sound ? repairSsrcOf(sound) : undefined],
     ]);
-    this.#reportedChanges = playout.changes;
+    this.#reportedChanges = standing.changes;
+  }
+
+  /** Call it before `receive`. @param {Playout} playout It may have begun with an earlier session. */
+  supply(playout) {
+    this.#playout = playout;
+    this.#standing = playout;
   }
 
   /** Tells whether the server seems gone. The link may only be out for a while. @param {number} now */
@@ -81,7 +91,7 @@ export class GroupReceiver {
   }
 
   get deadline() {
-    if (this.#playout.changes !== this.#reportedChanges) return -Infinity;
+    if (this.#standing.changes !== this.#reportedChanges) return -Infinity;
     return Math.min(this.#reporter.deadline, ...this.#streams.map(({ losses }) => losses.gapDeadline));
   }
 
@@ -98,9 +108,9 @@ export class GroupReceiver {
   /** Returns a report if one is due, as it is at first. @param {number} now */
   poll(now) {
     for (const { losses } of this.#streams) losses.giveUpGaps(now);
-    const isChanged = this.#playout.changes !== this.#reportedChanges;
+    const isChanged = this.#standing.changes !== this.#reportedChanges;
     if (isChanged) {
-      this.#reportedChanges = this.#playout.changes;
+      this.#reportedChanges = this.#standing.changes;
       this.#urgentReports = URGENT_REPORTS;
     }
     return isChanged || now >= this.#reporter.deadline ? this.#report(now) : null;
@@ -125,7 +135,7 @@ export class GroupReceiver {
     this.#video.losses.expect(firstSequence + info.packets, 0, now);
     const news = { isSeek: steering.seeks !== this.#steering.seeks, isCommand: steering.number !== this.#steering.number };
     this.#steering = steering;
-    this.#playout.follow(steering, news);
+    this.#playout?.follow(steering, news);
   }
 
   /** @param {Packet} packet @param {number} now */
@@ -147,7 +157,7 @@ export class GroupReceiver {
   #takeSound({ timestamp, payload }) {
     const sample = modulo(timestamp - Number(this.#description.sound?.firstTimestamp), 2 ** 32);
     const first = Math.floor(sample / PACKET_SAMPLES);
-    for (const [index, packet] of split(payload).entries()) this.#playout.store.addSound(first + index, packet);
+    for (const [index, packet] of split(payload).entries()) this.#playout?.store.addSound(first + index, packet);
   }
 
   /** @param {Packet} packet */
@@ -155,9 +165,9 @@ export class GroupReceiver {
     if (this.#payloads.length < MOST_PICTURE_PACKETS) this.#payloads.push([sequence, payload]);
     if (!marker || !position) return;
     const { picture, rendition = 0 } = position;
-    const isWanted = (this.#playout.rendition ?? rendition) === rendition;
+    const isWanted = (this.#standing.rendition ?? rendition) === rendition;
     if (isWanted && rendition < this.#description.renditions.length) {
-      this.#playout.store.addPicture(picture, { rendition, nals: depacketise(this.#payloads) });
+      this.#playout?.store.addPicture(picture, { rendition, nals: depacketise(this.#payloads) });
     }
     this.#payloads = [];
   }
@@ -165,7 +175,7 @@ export class GroupReceiver {
   /** @param {number} now */
   #report(now) {
     const isMissing = this.#streams.some(({ losses }) => losses.hasMissing);
-    const isResendUrgent = isMissing && this.#playout.inHand < THIN_BUFFER;
+    const isResendUrgent = isMissing && this.#standing.inHand < THIN_BUFFER;
     const feedback = this.#reporter.report(now, { usefulFrom: -Infinity, isUrgent: isResendUrgent, playhead: null });
     feedback.holdings = this.#holdings();
     this.#urgentReports = Math.max(this.#urgentReports - 1, 0);
@@ -175,7 +185,7 @@ export class GroupReceiver {
 
   /** @returns {Holdings} */
   #holdings() {
-    const { store, isPlaying, isPaused, rendition, speed, position, ahead } = this.#playout;
+    const { store, isPlaying, isPaused, rendition, speed, position, ahead } = this.#standing;
     return {
       steeringNumber: this.#steering.number,
       isPlaying,

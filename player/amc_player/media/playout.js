@@ -12,6 +12,7 @@
 import { Gate } from "../groups/gate.js";
 import { range } from "../wire/numbers.js";
 import { DECODER_PICTURES, Feeder } from "./feeder.js";
+import { pictureShownAt, secondsAhead } from "./opening.js";
 
 /**
  * @typedef {object} PlayoutSetting
@@ -23,14 +24,12 @@ import { DECODER_PICTURES, Feeder } from "./feeder.js";
  * @property {() => void} onChange It should be polled soon.
  */
 
-const METADATA_AHEAD = 3; // These seconds are loaded before the first play.
 const MOST_AWAITED = 8; // No wait is for more seconds, since the browser is given little more.
 const STARVED_AHEAD = 4; // A browser whose sound has run out may want nearly so many seconds before it goes on.
 const SPARED = 1; // These seconds play on in the old rendition, while a newly chosen one comes.
 const THIN = 0.5; // With more seconds in hand, a browser that stops lacks time to decode, not data.
 const SOUND_MARGIN = 0.1; // The sound device takes these seconds before they are heard.
 const LEAST_SPEED = 1 / 16;
-const ROUNDING = 1e-6; // of a picture's interval
 const NUDGE = 1e-4; // A browser rounds times, so a seek aims these seconds into its picture.
 const SAME_TIME = 1e-3; // seconds
 const POLL_INTERVAL = 0.25;
@@ -90,9 +89,8 @@ export class VideoPlayout {
 
   get ahead() {
     const { viewer, wishes } = this.#setting;
-    const most = this.#hasPlayed || wishes.preload === "auto" ? Infinity : METADATA_AHEAD;
     const least = this.#isStarved ? STARVED_AHEAD * this.speed : 0;
-    const seconds = viewer.latency + Math.max(Math.min(viewer.ahead, most), least);
+    const seconds = Math.max(secondsAhead(viewer, wishes, this.#hasPlayed), least);
     return Math.ceil(seconds * this.#rate + this.#margin) + DECODER_PICTURES;
   }
 
@@ -185,7 +183,7 @@ export class VideoPlayout {
 
   /** @param {number} time */
   #pictureAt(time) {
-    const picture = Math.floor(time * this.#rate + ROUNDING);
+    const picture = pictureShownAt(time, this.#rate);
     return this.store.isLooping ? picture : Math.min(picture, this.#frames - 1);
   }
 
