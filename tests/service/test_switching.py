@@ -18,14 +18,14 @@ def pin(one, session, number):
 
 def test_a_viewer_follows_the_proxys_rate(ladder):
     rate, control = ladder.summary["bitrate"], ("--control", ":0")
+    # A viewer that keeps groups would soon hold the whole loop, and need no more of the link.
+    flags = "--when-late", "skip", "--loop", "--json"
     with (
         server(ladder.path.parent) as one,
         proxy(
             one.media, "--loss", "1%", "--delay", "40ms", "--rate", 0.45 * rate, *control
         ) as link,
-        Process(
-            "play", f"{one.url}/titles/foreman", "--via", link.address, "--loop", "--json"
-        ) as viewer,
+        Process("play", f"{one.url}/titles/foreman", "--via", link.address, *flags) as viewer,
     ):
         (session,) = wait_for(lambda: get(one, "sessions"))
         path = f"sessions/{session['id']}"
