@@ -39,8 +39,10 @@ export class Sessions {
   #supplied;
   /** @type {Link | null} */
   #link = null;
-  /** Each has its description once it has been answered. @type {Map<AbortController, Description | null>} */
-  #tries = new Map();
+  /** @type {Set<AbortController>} */
+  #tries = new Set();
+  /** The try that has been answered, and is shaking hands. @type {AbortController | null} */
+  #answered = null;
   #nextTryAt = 0;
   /** @type {string | null} */
   #triedToken = null;
@@ -74,7 +76,7 @@ export class Sessions {
   ensure() {
     if (this.isAlive || this.isRefused || now() < this.#nextTryAt) return;
     // A server that has never answered may be busy preparing the title.
-    const isAwaited = this.hasConnected ? [...this.#tries.values()].some(Boolean) : this.#tries.size > 0;
+    const isAwaited = this.hasConnected ? this.#answered !== null && this.#tries.has(this.#answered) : this.#tries.size > 0;
     if (isAwaited) return;
     this.#nextTryAt = now() + TRY_INTERVAL;
     if (this.#api.token !== this.#triedToken) this.failure = null;
@@ -105,11 +107,12 @@ export class Sessions {
   async #try() {
     const closing = new AbortController();
     const { signal } = closing;
-    this.#tries.set(closing, null);
+    this.#tries.add(closing);
     try {
       const patienceMs = this.hasConnected ? RETRY_PATIENCE_MS : undefined;
       const { session, description } = await openSession({ ...this.#supplied.options(), api: this.#api, patienceMs }, signal);
-      this.#tries.set(closing, description);
+      this.#answered = closing;
+      this.#endTriesBut(closing);
       const receiver = new GroupReceiver(description, this.#supplied.standingFor(description), now());
       const connection = new Connection(this.#api.root.hostname, description, signal, receiver.poll(now()));
       receiver.supply(await this.#supplied.playoutFor(description));
@@ -165,10 +168,18 @@ export class Sessions {
 
   /** @param {Link | null} link */
   #keepOnly(link) {
-    for (const closing of [...this.#tries.keys(), this.#link?.closing]) {
-      if (closing !== link?.closing) closing?.abort();
-    }
+    this.#endTriesBut(link?.closing);
     this.#tries.clear();
+    if (this.#link !== link) this.#link?.closing.abort();
     this.#link = link;
+  }
+
+  /** @param {AbortController | undefined} kept */
+  #endTriesBut(kept) {
+    for (const closing of this.#tries) {
+      if (closing === kept) continue;
+      closing.abort();
+      this.#tries.delete(closing);
+    }
   }
 }

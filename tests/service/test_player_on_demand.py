@@ -100,6 +100,11 @@ class Way:
                 f"{running.url}/api/link", json=settings, trust_env=False
             ).raise_for_status()
 
+    def move(self):
+        """Let new sessions through, while the old ones stay cut off."""
+        self._is_cut = False
+        self._proxies = {}
+
     def cut(self, is_cut=True):
         self._is_cut = is_cut
         self.change(loss=float(is_cut), feedbackLoss=float(is_cut))
@@ -290,7 +295,7 @@ def test_a_start_from_another_origin_takes_one_request_and_no_preflight(page, si
             player.play();
         }}""")
         until(page, "ranges().length")
-        asked = [each for each in requests if each["url"].startswith("http")]
+        asked = [each for each in requests if each["url"].startswith(guarded.url)]
         assert [(each["method"], urlsplit(each["url"]).path) for each in asked] == [
             ("POST", "/api/titles/film/sessions")
         ]
@@ -331,6 +336,41 @@ def test_choices_of_quality(page, site, one, film):
     place = page.evaluate("player.pause(); player.rendition = 0; player.currentTime")
     until(page, f"video().videoWidth === {best}")
     assert page.evaluate("player.currentTime") == pytest.approx(place, abs=0.002)
+
+
+def test_a_group_that_is_begun_can_go_on_in_another_size(page, site, one, folder, flashes):
+    source = flashes.path.with_suffix(".mkv")
+    title = prepare(source, folder / "one-group.amc", Encoding(gop=150, renditions=4), frames=150)
+    embed(page, site, one.url, title.name, autoplay="", ahead=1, rendition=3)
+    until(page, "player.currentTime > 0.3")
+    place = page.evaluate("player.rendition = 0; player.currentTime")
+    until(page, f"video().videoWidth === {title.sps.size[0]}")
+    assert place <= page.evaluate("player.currentTime") < title.duration
+    until(page, "player.ended")
+    assert page.evaluate("[count('seeking'), count('error')]") == [0, 0]
+
+
+def test_a_refused_token_lets_the_buffer_play_and_a_new_one_goes_on(page, site, one, way):
+    link = way()
+    embed(page, site, one.url, "long", autoplay="", ahead=20, token="old")
+    until(page, "player.currentTime > 0 && ranges()[0][1] > 20")
+    tokens = []
+
+    def guard(route):
+        tokens.extend(parse_qs(route.request.post_data)["access_token"])
+        if tokens[-1] == "new":
+            return route.fallback()
+        return route.fulfill(status=401, json={}, headers={"Access-Control-Allow-Origin": site})
+
+    page.route("**/sessions?*", guard)
+    link.cut()
+    wait_for(lambda: page.evaluate("true") and tokens)
+    page.wait_for_timeout(2000)
+    link.move()
+    page.evaluate("player.setAttribute('token', 'new')")
+    until(page, "count('session') === 2")
+    assert tokens == ["old", "new"]
+    check_nothing_skipped(page)
 
 
 def test_the_api_and_the_browsers_own_controls_steer_it(page, site, one):
@@ -438,8 +478,11 @@ def test_it_gives_up_after_half_a_minute_dry(page, site, one, way):
     link.cut()
     until(page, "video().playbackRate === 0")
     place = page.evaluate("player.currentTime")
-    page.evaluate("{ const now = performance.now.bind(performance); window.lead = 20_000;"
-                  "performance.now = () => now() + lead }")  # fmt: skip
+    page.evaluate("""() => {
+        const now = performance.now.bind(performance);
+        window.lead = 20_000;
+        performance.now = () => now() + lead;
+    }""")
     expect(page.get_by_role("status")).to_contain_text("Trying again")
     page.evaluate("lead = 30_000")
     expect(page.get_by_role("alert")).to_contain_text("Cannot play: the s")

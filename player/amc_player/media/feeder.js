@@ -25,6 +25,7 @@ export class Feeder {
   #tracks;
   #pictures;
   #sound;
+  #begunAt = 0; // There is no sound before this position.
   #removedUntil = 0;
 
   /** @param {VideoSource} source It has opened. @param {GroupStore} store @param {Description} description @param {() => void} onIdle */
@@ -56,11 +57,17 @@ export class Feeder {
     return this.#pictures.isStranded;
   }
 
+  /** Tells whether the browser can go to a position with what it has. @param {number} position */
+  hasGiven(position) {
+    return position >= this.#begunAt && position < this.until && this.#pictures.hasGiven(position);
+  }
+
   /** Empties the browser's buffers, to fill them from a position on. @param {number} position */
   restart(position) {
     for (const track of this.#tracks) track.clear();
     this.#pictures.restart(position);
     this.#sound?.restart(position);
+    this.#begunAt = position;
     this.#removedUntil = this.#pictures.since;
   }
 

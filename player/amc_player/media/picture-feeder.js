@@ -37,6 +37,12 @@ export class PictureFeeder {
     return this.#groups[0]?.start ?? this.until;
   }
 
+  /** Tells whether the browser has been given a position, in the version that the store has now. @param {number} position */
+  hasGiven(position) {
+    const group = this.#groups.find(({ start, stop }) => start <= position && position < stop);
+    return group !== undefined && position < this.until && group.version === this.#versionAt(group.start);
+  }
+
   /** Begins again, with the key picture at or before a position. @param {number} position */
   restart(position) {
     const picture = position % this.#description.frames;

@@ -28,6 +28,7 @@ const MOST_AWAITED = 8; // No wait is for more seconds, since the browser is giv
 const STARVED_AHEAD = 4; // A browser whose sound has run out may want nearly so many seconds before it goes on.
 const SPARED = 1; // These seconds play on in the old rendition, while a newly chosen one comes.
 const THIN = 0.5; // With more seconds in hand, a browser that stops lacks time to decode, not data.
+const DECODER_MARGIN = 3; // A decoder keeps so many pictures, beyond those that it reorders.
 const SOUND_MARGIN = 0.1; // The sound device takes these seconds before they are heard.
 const LEAST_SPEED = 1 / 16;
 const NUDGE = 1e-4; // A browser rounds times, so a seek aims these seconds into its picture.
@@ -124,7 +125,9 @@ export class VideoPlayout {
   seek(seconds) {
     this.#isOpen = false;
     this.#gate.onSeek();
-    this.#moveTo(Math.min(seconds, this.#frames / this.#rate - SAME_TIME));
+    const time = Math.min(seconds, this.#frames / this.#rate - SAME_TIME);
+    if (this.#feeder.hasGiven(this.#pictureAt(time))) this.#jumpTo(time);
+    else this.#refillFrom(time);
     this.changes++;
   }
 
@@ -153,8 +156,8 @@ export class VideoPlayout {
 
   /** Feeds the video, and holds or frees its clock. Returns when to call it again. @param {number} now */
   poll(now) {
-    if (!this.#isMoving && this.#needsRestart) this.#moveTo(this.seconds);
-    if (this.#isMoving && this.#feeder.isIdle) this.#finishMove();
+    if (!this.#isMoving && this.#needsRestart) this.#refillFrom(this.seconds);
+    if (this.#isMoving && this.#feeder.isIdle) this.#jumpTo(this.#target);
     if (!this.#isMoving) this.#feeder.feed(this.#pictureAt(this.#time), this.speed);
     this.#hasRun ||= !this.isMoving && this.#video.readyState >= HTMLMediaElement.HAVE_FUTURE_DATA;
     if (!this.isPaused) this.#workGate(now);
@@ -168,7 +171,7 @@ export class VideoPlayout {
 
   /** The clock stops with so many pictures left, which the decoders keep until they have more. */
   get #margin() {
-    return Math.max(this.store.structure.reorderDepth + 1, SOUND_MARGIN * Math.max(this.speed, 1) * this.#rate);
+    return Math.max(this.store.structure.reorderDepth + DECODER_MARGIN, SOUND_MARGIN * Math.max(this.speed, 1) * this.#rate);
   }
 
   /** Whether the browser has stopped by itself, as it does if the page was too busy to stop it. */
@@ -203,7 +206,7 @@ export class VideoPlayout {
   }
 
   /** The video moves once its buffers are empty, or it would start on pictures that are about to go. @param {number} time */
-  #moveTo(time) {
+  #refillFrom(time) {
     this.#target = time;
     this.#isMoving = true;
     this.#hasRun = false;
@@ -211,10 +214,13 @@ export class VideoPlayout {
     this.#feeder.restart(this.#pictureAt(time));
   }
 
-  #finishMove() {
+  /** @param {number} time */
+  #jumpTo(time) {
+    this.#target = time;
     this.#isMoving = false;
-    const isThere = this.#target === 0 && this.#video.readyState === HTMLMediaElement.HAVE_NOTHING && this.#video.currentTime === 0;
-    if (!isThere) this.#video.currentTime = Math.max(this.#target, this.#pictureAt(this.#target) / this.#rate + NUDGE);
+    this.#hasRun = false;
+    const isThere = time === 0 && this.#video.readyState === HTMLMediaElement.HAVE_NOTHING && this.#video.currentTime === 0;
+    if (!isThere) this.#video.currentTime = Math.max(time, this.#pictureAt(time) / this.#rate + NUDGE);
   }
 
   /** @param {number | null} rendition */
