@@ -104,6 +104,9 @@ class LossDetector:
     def has_missing(self) -> bool:
         return len(self._missing) > len(self._came_late)
 
+    def missed_at(self, sequence: int) -> float:
+        return self._gaps.get(sequence, self._missing.get(sequence, math.inf))
+
     def discard(self, sequence: int, now: float) -> None:
         """The packet that just arrived is of no use any more."""
         self._missing[sequence] = now

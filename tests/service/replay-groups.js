@@ -38,7 +38,7 @@ export async function receiverOutcomes(description, events) {
     if (isSeek) commands.push(["seek", position]);
     if (isCommand) commands.push(["choose", rendition], ["set_paused", isPaused]);
   };
-  const playout = { store, follow, changes: 0, speed: 1 };
+  const playout = { store, gate: new Gate(0, 0), follow, changes: 0, speed: 1 };
   const receiver = new GroupReceiver(description, playout, 0);
   receiver.supply(playout);
   const reports = [];

@@ -231,7 +231,9 @@ def test_the_gate_opens_at_the_same_times(page):
         elif draw < 0.25:
             asked.append((["opens", "Infinity", now], gate.opens(math.inf, now)))
         else:
-            in_hand = max(random.uniform(-0.2, 4), 0)
+            in_hand = max(random.uniform(-0.2, random.choice([0.5, 4])), 0)
+            gate.blocked_since = now - random.uniform(-0.1, 0.5)
+            asked.append((["blockedSince", gate.blocked_since], None))
             asked.append((["opens", in_hand, now], gate.opens(in_hand, now)))
     calls, answers = zip(*asked, strict=True)
     assert run(page, SCRIPT, "gateAnswers", 0.1, 3.5, calls) == [*answers]

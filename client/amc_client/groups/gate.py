@@ -1,8 +1,8 @@
 """When a viewer that waits has enough in hand to play without a stutter.
 
-Where pictures come faster than they play, it is enough to outlast one resend. Where they do not,
-a stall is certain, and it is better to have few of them. So the wait ends at a full reserve, which
-grows while stalls follow one another.
+Where pictures come faster than they play, it is enough to outlast one resend, or what is left of
+one that is under way. Where they do not, a stall is certain, and it is better to have few of them.
+So the wait ends at a full reserve, which grows while stalls follow one another.
 """
 
 import math
@@ -21,6 +21,7 @@ class Gate:
         self._latency = latency
         self._most = most
         self.round_trip = 0.0
+        self.blocked_since = math.inf  # when the oldest packet that is missing should have come
         self._opened_at = -math.inf
         self.on_seek()
 
@@ -41,8 +42,11 @@ class Gate:
             return False
         if self._filling_since is None:
             self._filling_since = now
-        brisk = min(_BRISK * (now - self._filling_since), self._reserve)
-        enough = max(self._latency + self.round_trip, self._least, brisk)
+        blocked = now - self.blocked_since
+        if not 0 < blocked < self.round_trip:  # nothing is missing, or its resend is overdue
+            blocked = 0.0
+        brisk = min(_BRISK * (now - blocked - self._filling_since), self._reserve)
+        enough = max(self._latency + self.round_trip - blocked, self._least, brisk)
         if in_hand < min(enough, self._most):
             return False
         self._opened_at = now

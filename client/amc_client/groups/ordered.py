@@ -16,6 +16,11 @@ class OrderedStream:
         self.next_sequence = first_sequence
         self._early: dict[int, RtpPacket] = {}
 
+    @property
+    def blocked_since(self) -> float:
+        """When the packet whose turn it is was first missed. It is infinite if none is."""
+        return self.losses.missed_at(self.next_sequence)
+
     def add(self, packet: RtpPacket, now: float, *, is_original: bool) -> Iterator[RtpPacket]:
         """Yield the packets whose turn has come, with their sequence numbers unwrapped."""
         sequence = unwrap(packet.sequence, self.losses.unseen, 16)

@@ -97,6 +97,7 @@ class GroupReceiver:
                 self._take_packet(rtp.RtpPacket.parse(data), now)
         except rtp.PacketError:
             return
+        self.playout.gate.blocked_since = min(one.blocked_since for one in self._streams)
         self.playout.start_if_ready(now)
 
     def poll(self, now: float) -> tuple[list[bytes], list[Due]]:

@@ -9,6 +9,8 @@ const CALM = 15; // After so many seconds of play, a stall does not count as fol
 
 export class Gate {
   roundTrip = 0;
+  /** When the oldest packet that is missing should have come. */
+  blockedSince = Infinity;
   #latency;
   #most;
   #openedAt = -Infinity;
@@ -41,8 +43,10 @@ export class Gate {
   opens(inHand, now) {
     if (!inHand) return false;
     this.#fillingSince ??= now;
-    const brisk = Math.min(BRISK * (now - this.#fillingSince), this.#reserve);
-    const enough = Math.max(this.#latency + this.roundTrip, this.#least, brisk);
+    const missedFor = now - this.blockedSince;
+    const blocked = missedFor > 0 && missedFor < this.roundTrip ? missedFor : 0;
+    const brisk = Math.min(BRISK * (now - blocked - this.#fillingSince), this.#reserve);
+    const enough = Math.max(this.#latency + this.roundTrip - blocked, this.#least, brisk);
     if (inHand < Math.min(enough, this.#most)) return false;
     this.#openedAt = now;
     return true;

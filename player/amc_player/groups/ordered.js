@@ -18,6 +18,11 @@ export class OrderedStream {
     this.nextSequence = firstSequence;
   }
 
+  /** When the packet whose turn it is was first missed. It is infinite if none is. */
+  get blockedSince() {
+    return this.losses.missedAt(this.nextSequence);
+  }
+
   /** Returns the packets whose turn has come, with their sequence numbers unwrapped. @param {Packet} packet @param {number} now @param {boolean} isOriginal */
   add(packet, now, isOriginal) {
     const sequence = unwrap(packet.sequence, this.losses.unseen, 16);

@@ -7,6 +7,7 @@
 /** @import {Description} from "../wire/messages.js" */
 /** @import {Control} from "../wire/rtcp.js" */
 /** @import {Packet} from "../wire/rtp.js" */
+/** @import {Gate} from "./gate.js" */
 /** @import {GroupStore} from "./store.js" */
 import { Reporter } from "../receive/reporter.js";
 import { depacketise, isWellFormed } from "../wire/h264.js";
@@ -31,7 +32,7 @@ import { OrderedStream } from "./ordered.js";
  * @property {number} inHand Seconds.
  *
  * @typedef {{isSeek: boolean, isCommand: boolean}} News
- * @typedef {Standing & {store: GroupStore, follow: (steering: Steering, news: News) => void}} Playout Whoever plays from the store.
+ * @typedef {Standing & {store: GroupStore, gate: Gate, follow: (steering: Steering, news: News) => void}} Playout Whoever plays from the store.
  */
 
 export const QUIET_LIMIT = 5; // After so many seconds without a packet, another session is worth a try.
@@ -103,6 +104,7 @@ export class GroupReceiver {
     } catch (error) {
       if (!(error instanceof RangeError)) throw error;
     }
+    if (this.#playout) this.#playout.gate.blockedSince = Math.min(...this.#streams.map((stream) => stream.blockedSince));
   }
 
   /** Returns a report if one is due, as it is at first. @param {number} now */

@@ -42,7 +42,6 @@ export class VideoPlayout {
   stalls = 0;
   #setting;
   #video;
-  #gate;
   #feeder;
   #frames;
   #rate;
@@ -64,7 +63,7 @@ export class VideoPlayout {
     this.#video = video;
     this.#frames = description.frames;
     this.#rate = description.rateNumerator / description.rateDenominator;
-    this.#gate = new Gate(viewer.latency, Math.min(viewer.latency + viewer.ahead, MOST_AWAITED));
+    this.gate = new Gate(viewer.latency, Math.min(viewer.latency + viewer.ahead, MOST_AWAITED));
     this.#feeder = new Feeder(source, store, description, onChange);
     this.seek(seconds);
   }
@@ -124,7 +123,7 @@ export class VideoPlayout {
   /** @param {number} seconds */
   seek(seconds) {
     this.#isOpen = false;
-    this.#gate.onSeek();
+    this.gate.onSeek();
     const time = Math.min(seconds, this.#frames / this.#rate - SAME_TIME);
     if (this.#feeder.hasGiven(this.#pictureAt(time))) this.#jumpTo(time);
     else this.#refillFrom(time);
@@ -149,7 +148,7 @@ export class VideoPlayout {
   /** @param {Steering} steering @param {{isSeek: boolean, isCommand: boolean}} news */
   follow({ roundTripMs, position, rendition, isPaused }, { isSeek, isCommand }) {
     const { listener } = this.#setting;
-    this.#gate.roundTrip = roundTripMs / 1000;
+    this.gate.roundTrip = roundTripMs / 1000;
     if (isSeek) listener.onSteered({ currentTime: position / this.#rate });
     if (isCommand) listener.onSteered({ rendition, isPaused });
   }
@@ -237,13 +236,13 @@ export class VideoPlayout {
     const isDry = this.inHand <= (this.#isStarved ? THIN : 0);
     if (this.#isOpen && !this.#isMoving && isDry) {
       this.#isOpen = false;
-      this.#gate.onStall(now);
+      this.gate.onStall(now);
       this.stalls++;
       this.changes++;
     }
     if (this.#isOpen) return;
     const isFull = this.#feeder.until >= this.#pictureAt(this.#time) + this.ahead - DECODER_PICTURES;
-    if (!this.#gate.opens(isFull ? Infinity : this.inHand, now)) return;
+    if (!this.gate.opens(isFull ? Infinity : this.inHand, now)) return;
     this.#isOpen = true;
     this.changes++;
   }

@@ -75,6 +75,11 @@ export class LossDetector {
     return this.#missing.size > this.#cameLate.size;
   }
 
+  /** @param {number} sequence */
+  missedAt(sequence) {
+    return this.#gaps.get(sequence) ?? this.#missing.get(sequence) ?? Infinity;
+  }
+
   get gapDeadline() {
     const [seenAt = Infinity] = this.#gaps.values();
     return seenAt + Math.max(this.#wait(this.#reordering), this.#presumesLossless ? this.#firstWait : 0);
