@@ -215,7 +215,7 @@ export class OnDemandEngine {
 
   #keepSupplied() {
     const isWanted = !this.#setting.wishes.isPaused || this.#isSeeking;
-    const isLacking = this.#isSeeking || !this.#playout?.isPlaying;
+    const isLacking = this.#source?.isAttached && (this.#isSeeking || !this.#playout?.isPlaying);
     this.#wantedSince = isWanted && isLacking ? Math.min(this.#wantedSince, now()) : Infinity;
     if (isWanted) this.#sessions.ensure();
     else if (now() > this.#releaseAt) this.#sessions.release();

@@ -83,6 +83,11 @@ export class VideoSource {
     video.src = this.#address;
   }
 
+  /** A browser may put this off until the page is first seen. */
+  get isAttached() {
+    return this.#source.readyState !== "closed";
+  }
+
   /** @param {number} seconds */
   set duration(seconds) {
     this.#source.duration = seconds;
