@@ -18,7 +18,7 @@ import { Sessions } from "./sessions.js";
 import { titleOf } from "./wire/messages.js";
 import { structureOf } from "./wire/structure.js";
 
-const DRY_LIMIT = 30; // It gives up after so many seconds without a packet and with nothing to play.
+const DRY_LIMIT = 120; // It gives up after so many seconds without a packet and with nothing to play.
 const AFTER_END = 5; // The session stays for so many seconds, since a seek may follow.
 const BEFORE_PLAY = 60; // A player that nobody starts gives up its session after so many seconds.
 const POLL_INTERVAL = 0.25;

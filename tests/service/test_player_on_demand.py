@@ -471,7 +471,7 @@ def test_it_plays_on_while_its_server_is_replaced(page, site, long, ending):
     check_nothing_skipped(page)
 
 
-def test_it_gives_up_after_half_a_minute_dry(page, site, one, way):
+def test_it_gives_up_after_two_minutes_dry(page, site, one, way):
     link = way()
     embed(page, site, one.url, "long", autoplay="", ahead=1)
     until(page, "player.currentTime > 0.2")
@@ -480,11 +480,11 @@ def test_it_gives_up_after_half_a_minute_dry(page, site, one, way):
     place = page.evaluate("player.currentTime")
     page.evaluate("""() => {
         const now = performance.now.bind(performance);
-        window.lead = 20_000;
+        window.lead = 110_000;
         performance.now = () => now() + lead;
     }""")
     expect(page.get_by_role("status")).to_contain_text("Trying again")
-    page.evaluate("lead = 30_000")
+    page.evaluate("lead = 120_000")
     expect(page.get_by_role("alert")).to_contain_text("Cannot play: the s")
     link.cut(False)
     play(page)
