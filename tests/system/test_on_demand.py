@@ -286,7 +286,7 @@ def test_a_better_rendition_that_is_chosen_in_mid_group_comes_with_the_next(film
 
 @pytest.mark.parametrize("ahead", [5, 60])
 def test_a_loop_has_no_gap(film, ahead):
-    net = watch(film, link_of(film, 3), loop=True, ahead=ahead, start=SECONDS - 6)
+    net = watch(film, link_of(film, 3), loop=True, ahead=ahead, start=SECONDS - 6, rendition=0)
     net.run(until=15)
     pictures = net.screen.pictures
     assert pictures == [(FRAMES - 6 * RATE + one) % FRAMES for one in range(len(pictures))]
