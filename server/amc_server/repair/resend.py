@@ -143,7 +143,8 @@ class Resender(PacketPolicy):
     def _time_left(self, sent: SentPicture, now: float) -> float:
         """For a resend to be of use. The viewer decodes no further than the server has sent."""
         context, last = self.context, sent.tick + self._depth
-        if self._is_awaited(sent):
+        is_waited_for = context.request.waits and context.request.viewer.gets_all_resent
+        if is_waited_for or self._is_awaited(sent):
             return math.inf
         if context.pacer.is_slower_than_title:  # only what is already sent can still be in time
             last = min(last, context.timeline.tick - 1)

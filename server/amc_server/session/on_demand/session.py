@@ -72,6 +72,7 @@ class OnDemandSession(ProbingSession):
         memory: MemoryBudget | None = None,
     ) -> None:
         """It takes the arguments of a clocked session, though it has no use for a repair mode."""
+        request.viewer.check_start(title.frames, title.rate)
         super().__init__(title, request, description, now, epoch)
         with_sound = description.sound is not None
         pinned = request.viewer.rendition
@@ -199,7 +200,7 @@ class OnDemandSession(ProbingSession):
         self._sender.resend(feedback, self.pacer.reported_until, self._copies(feedback, now), now)
         self._may_have_more = True
         if holdings.is_playing and self.start_delay is None and self._first_sent_at is not None:
-            self.start_delay = made_at - self._first_sent_at
+            self.start_delay = max(made_at - self._first_sent_at, 0.0)  # it may have played on
 
     def _copies(self, feedback: RtcpCompound, now: float) -> int:
         """Send a resend twice where the viewer has no time for it to be lost too."""
