@@ -1,5 +1,6 @@
 """A window with sound, through SDL."""
 
+import ctypes
 import logging
 import os
 import sys
@@ -87,6 +88,7 @@ class _Loudspeaker:
             None, False, SAMPLE_RATE, sdl.AUDIO_S16, 2, _CHUNK, 0, self._fill
         )
         self._device.pause(0)
+        self._library = ctypes.CDLL(sdl.audio.__file__)
 
     def _fill(self, _device: object, buffer: memoryview) -> None:
         with self._lock:
@@ -100,6 +102,8 @@ class _Loudspeaker:
             self._waiting += samples.tobytes()
 
     def close(self) -> None:
+        # pygame would keep the GIL while it waits for a `_fill` that needs it. ctypes lets it go.
+        self._library.SDL_PauseAudioDevice(self._device.deviceid, 1)
         self._device.close()
 
 

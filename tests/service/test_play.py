@@ -3,7 +3,10 @@
 import asyncio
 import json
 import logging
+import os
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -260,3 +263,25 @@ def test_at_a_fixed_buffer_the_keys_go_to_key_pictures(keyboard):
     keyboard.play(Viewer("amc1", latency=0.5, window=True), script)
     first_after_jump = next(number for index, number in enumerate(shown) if number > index + 5)
     assert first_after_jump % 40 == 0
+
+
+CLOSE_WHILE_BUSY = """
+import time
+from amc_client.window import _Loudspeaker, load_pygame
+
+for step in range(40):
+    loudspeaker = _Loudspeaker(load_pygame()._sdl2)
+    time.sleep(0.02)
+    busy_until = time.monotonic() + step / 2500
+    while time.monotonic() < busy_until:
+        pass
+    loudspeaker.close()
+"""
+
+
+def test_the_loudspeaker_closes_while_the_device_asks_for_sound():
+    """It runs in a process of its own, since a deadlock would hold the GIL."""
+    environment = os.environ | {"SDL_AUDIODRIVER": "dummy"}
+    subprocess.run(
+        [sys.executable, "-c", CLOSE_WHILE_BUSY], env=environment, check=True, timeout=60
+    )
