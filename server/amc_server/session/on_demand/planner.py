@@ -42,12 +42,12 @@ class _Version(NamedTuple):
 
 class GroupPlanner:
     def __init__(
-        self, title: Playable, belief: Belief, throughput: Throughput, *, with_sound: bool
+        self, title: Playable, belief: Belief, throughput: Throughput, budget: Budget
     ) -> None:
         self._title = title
         self._belief = belief
         self._throughput = throughput
-        self._budget = Budget(title, belief, throughput, with_sound=with_sound)
+        self._budget = budget
         self._version: _Version | None = None
 
     def next_batch(self, at: float) -> PictureBatch | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from amc_server.repair.policy import MemoryBudget
 from amc_server.session.on_demand.belief import Belief
-from amc_server.session.on_demand.budget import opening_rendition
+from amc_server.session.on_demand.budget import Budget, opening_rendition
 from amc_server.session.on_demand.planner import GroupPlanner, PictureBatch
 from amc_server.session.on_demand.sender import GroupSender
 from amc_server.session.on_demand.throughput import Throughput
@@ -82,7 +82,8 @@ class OnDemandSession(ProbingSession):
         self.pacer.open_at(_OPENING_GAIN * self._rates[self._rendition])
         self._throughput = Throughput(self.pacer)
         self._belief = Belief(title, _first_holdings(title, request), with_sound=with_sound)
-        self._planner = GroupPlanner(title, self._belief, self._throughput, with_sound=with_sound)
+        budget = Budget(title, self._belief, self._throughput, with_sound=with_sound)
+        self._planner = GroupPlanner(title, self._belief, self._throughput, budget)
         self._sender = GroupSender(title, description, self.flow, self.meter)
         self._steering = Steering()
         self._is_seeking = False  # whether the viewer has yet to follow a seek
