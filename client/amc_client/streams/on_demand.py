@@ -98,8 +98,7 @@ class OnDemandStream(Stream):
             log.warning("%s; trying again", text)
 
     async def _try_another_session(self) -> None:
-        position = float(self._playout.shown_position / self.description.rate)
-        viewer = replace(self._viewer, start=position)
+        viewer = replace(self._viewer, start=None)  # the first report tells the position
         request = replace(self._context.request, viewer=viewer, title=self.description.title)
         description = await self._context.api.open(request)
         if not _is_same_title(description, self.description):
