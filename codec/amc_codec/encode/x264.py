@@ -88,7 +88,6 @@ def _open(
         "keyint": encoding.gop,
         "scenecut": 0,
         "threads": 1,  # the stream would otherwise depend on the machine
-        "cpu-independent": 1,  # with AVX-512 it would even differ from run to run
         "force-cfr": 1,
         **_prediction(encoding, columns, rows, video.rate),
         **_slicing(encoding, columns, rows),
