@@ -180,7 +180,8 @@ class GroupStore:
                 return (group.span.start - position) % self._frames
             return max(group.span.start - position, position - group.span.stop) + ahead
 
-        for group in sorted(set(self._groups.values()) - needed, key=distance, reverse=True):
+        others = [group for group in self._groups.values() if group not in needed]
+        for group in sorted(others, key=distance, reverse=True):
             behind = position - group.span.stop
             if self.is_looping:
                 behind %= self._frames
