@@ -7,6 +7,7 @@ picture is a reference and intra prediction is constrained, as the papers' metho
 import itertools
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import numpy as np
@@ -80,6 +81,13 @@ def open_context(video: VideoFormat) -> av.VideoCodecContext:
     return context
 
 
+def _instruction_set() -> dict[str, str]:
+    """With AVX-512, x264's macroblock tree differs from one run to the next."""
+    cpuinfo = Path("/proc/cpuinfo")
+    has_avx512 = cpuinfo.exists() and "avx512f" in cpuinfo.read_text()
+    return {"asm": "AVX2"} if has_avx512 else {}
+
+
 def _open(
     encoding: Encoding, video: VideoFormat, preset: str, extra: dict[str, int]
 ) -> av.VideoCodecContext:
@@ -89,6 +97,7 @@ def _open(
         "scenecut": 0,
         "threads": 1,  # the stream would otherwise depend on the machine
         "force-cfr": 1,
+        **_instruction_set(),
         **_prediction(encoding, columns, rows, video.rate),
         **_slicing(encoding, columns, rows),
         **_rate_control(encoding),
